@@ -1,0 +1,1 @@
+"""Nonlinear filtering with score-based diffusion models."""

@@ -1,0 +1,13 @@
+"""The errors and the warning that users may catch."""
+
+
+class InputError(ValueError):
+    """A model, setting or file is wrong. The message is one line: the cause, then the fix."""
+
+
+class FilterError(RuntimeError):
+    """A filter cannot go on, because its estimate is no longer finite."""
+
+
+class FilterWarning(UserWarning):
+    """The run goes on, but its estimate should not be trusted without a look."""

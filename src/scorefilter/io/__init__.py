@@ -1,0 +1,1 @@
+"""Observation files in; results and checkpoints out."""
