@@ -1,0 +1,158 @@
+"""Decide which column holds the times, and which hold the quantities."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from scorefilter.errors import InputError
+from scorefilter.io.tables.grid import Grid, listing, shorten
+from scorefilter.io.tables.numbers import to_numbers
+from scorefilter.io.tables.options import Options, setting
+from scorefilter.io.tables.times import first_entry, is_clock, is_dated
+from scorefilter.io.tables.vocabulary import fold, stem, time_rank
+
+_INDEX_NAME = re.compile(r"|unnamed: \d+|index")
+# Looking at the content of each column would be slow in a table of a million.
+_DATED_COLUMNS = 100
+
+
+def locate(grid: Grid, wanted: Sequence[str]) -> list[int]:
+    """Return the positions of columns given by name, or by number from 1."""
+    spellings: tuple[Callable[[str], str], ...] = (str, fold, stem)
+    lookups: dict[int, dict[str, list[int]]] = {}
+
+    def matches(name: str) -> list[int]:
+        for level, spell in enumerate(spellings):
+            if level not in lookups:
+                lookups[level] = defaultdict(list)
+                for index, own in enumerate(grid.names or ()):
+                    lookups[level][spell(own or "index")].append(index)
+            if found := lookups[level].get(fold(name) if level else name):
+                return found
+        return []
+
+    # Where the names are numbers themselves, a position could be mistaken for one.
+    by_number = not any(name.isdecimal() for name in grid.names or ())
+    # Times that the source keeps apart from its values do not count as a column.
+    numbered = range(grid.time is not None, grid.width)
+    positions: list[int] = []
+    for name in wanted:
+        found = matches(name)
+        if not found and fold(name) in grid.groups:
+            positions += grid.groups[fold(name)]
+            continue
+        if len(found) > 1:
+            raise InputError(
+                f"{grid.source} has {len(found)} columns called '{shorten(name)}'. "
+                "Rename one, or choose by number from 1."
+            )
+        if not found and by_number and name.isdecimal() and 1 <= int(name) <= len(numbered):
+            found = [numbered[int(name) - 1]]
+        if not found:
+            choices = listing(grid.names) if grid.names else f"the numbers 1 to {len(numbered)}"
+            raise InputError(
+                f"{grid.source} has no column '{shorten(name)}'. Choose from {choices}."
+            )
+        positions.append(found[0])
+    return positions
+
+
+def has_index(grid: Grid) -> bool:
+    """Return whether the first column labels the rows, as those from pandas and R do."""
+    return bool(grid.width > 1 and grid.names and _INDEX_NAME.fullmatch(fold(grid.names[0])))
+
+
+def find_time(grid: Grid, chosen: Sequence[int], options: Options) -> tuple[int | None, int | None]:
+    """Return the time column and, if it is kept apart, the column with the time of day."""
+    if grid.time is not None or (grid.timeless and options.time_column is None):
+        return grid.time, None
+    taken = set(chosen)
+    edges = {*range(min(grid.width, _DATED_COLUMNS)), grid.width - 1}
+    entries = {index: first_entry(grid.column(index)) for index in sorted(edges - taken)}
+    dated = [index for index, cell in entries.items() if is_dated(cell)]
+    clocks = [index for index, cell in entries.items() if is_clock(cell)]
+    clock = clocks[0] if len(clocks) == 1 else None
+    if options.time_column is not None:
+        (time,) = locate(grid, [options.time_column])
+        return time, clock if time in dated else None
+    if len(dated) == 1 and clock is not None:
+        return dated[0], clock
+
+    ranks = {
+        index: rank
+        for index, name in enumerate(grid.names or ())
+        if (rank := time_rank(name)) is not None
+    }
+    for index in taken & ranks.keys():
+        # A chosen `T` is a quantity, but a chosen `time` is still the time.
+        if ranks[index] > 0:
+            del ranks[index]
+    ranks |= {index: 0 if index in ranks or len(dated) == 1 else 1 for index in dated}
+    if not ranks:
+        return _unnamed_time(grid, taken, options), None
+    surest = min(ranks.values())
+    best = [index for index, rank in ranks.items() if rank == surest]
+    if sorted(map(grid.label, best)) == ["T", "t"]:
+        best = [index for index in best if grid.label(index) == "t"]
+    if len(best) > 1:
+        labels = [grid.label(index) for index in best]
+        raise InputError(
+            f"{grid.source} has several columns that may be the time ({listing(labels)}). "
+            f"Choose one with {setting('time_column', labels[0])}."
+        )
+    return best[0], None
+
+
+def check_count(grid: Grid, indices: Sequence[int], time: int | None, options: Options) -> None:
+    """Refuse a table with no quantities, or with another number than the model needs."""
+    count, expected = len(indices), options.expected
+    beside = "" if time is None else f" beside its times ({grid.label(time)})"
+    if not count:
+        raise InputError(
+            f"{grid.source} has no column of values{beside}. "
+            "Add one, or name the column with columns=[...] if it does not hold times."
+        )
+    if expected is None or count == expected:
+        return
+    labels = [grid.label(index) for index in indices[:9]]
+    if count < expected:
+        fix = "Give one column for each, with NA where it was not measured."
+    else:
+        example = listing(labels[:expected], ",")
+        fix = f"Drop {count - expected}, or choose {expected} with columns=[{example}]."
+    if count == expected + 1 and time is None and not grid.timeless:
+        if grid.names is None:
+            fix += " The first column does not increase throughout, so it is not the time."
+        else:
+            fix += f" If one holds the times, set {setting('time_column', labels[0])}."
+    raise InputError(
+        f"{grid.source} has {count} column{'s' * (count != 1)} of values ({listing(labels)})"
+        f"{beside}, but the model needs {expected}. {fix}"
+    )
+
+
+def _unnamed_time(grid: Grid, taken: set[int], options: Options) -> int | None:
+    if 0 in taken:
+        return None
+    if has_index(grid):
+        return _index_as_time(grid, options)
+    if grid.names is None and options.expected == grid.width - 1:
+        first = to_numbers(grid, [0], options)[:, 0]
+        return 0 if (np.diff(first[~np.isnan(first)]) > 0).all() else None
+    return None
+
+
+def _index_as_time(grid: Grid, options: Options) -> int | None:
+    try:
+        labels = to_numbers(grid, [0], options)[:, 0]
+    except InputError:
+        return None  # the rows have names
+    labels = labels[~np.isnan(labels)]
+    if (np.diff(labels) == 1).all() and (labels % 1 == 0).all():
+        return None
+    raise InputError(
+        f"{grid.source} has an unnamed index ({listing(labels[:9].tolist())}) that may hold times "
+        f"or row numbers. Set {setting('time_column', 'index')} for times, or else drop the index."
+    )

@@ -1,0 +1,233 @@
+"""Find the header and the data among the rows of a text file or a sheet."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from scorefilter.errors import InputError
+from scorefilter.io.tables.grid import Grid, listing
+from scorefilter.io.tables.options import Options
+from scorefilter.io.tables.vocabulary import fold, is_date, is_datum, is_word, stem, time_rank
+
+Row = tuple[int, Sequence[Any]]  # a line's number, and its cells
+
+_SAMPLE_ROWS = 50
+_SAMPLE_COLUMNS = 1000
+_BRACKETED = re.compile(r"\s*(?:[(\[].*[)\]])?\s*")
+
+
+def arrange(rows: list[Row], comments: list[Row], source: str, unit: str, options: Options) -> Grid:
+    """Return the table in some rows, without the titles, units and blank lines around it."""
+    while rows and not rows[-1][1]:
+        rows.pop()
+    if not any(_filled(cells) for _, cells in rows):
+        raise InputError(f"{source} has no rows of data. Export the table again.")
+    width, numeric = _profile(rows)
+    header, start = _find_header(rows, width, numeric, source, unit, options)
+    body = rows[start:]
+    if header is None and body:
+        header = _commented_header(comments, body[0][0], width, options)
+        _warn_of_numbered_header(body, source, unit)
+
+    # Bare separators at the end are as often a spreadsheet's leftovers as missing observations.
+    end = len(body)
+    while end and not _filled(body[end - 1][1]):
+        end -= 1
+    if not end:
+        raise InputError(f"{source} has no rows of numbers under its header. Check the export.")
+    blanks = [number for at, (number, cells) in enumerate(body) if at >= end or not cells]
+    body = [row for row in body[:end] if row[1]]
+
+    names = None
+    if header is not None:
+        names = _names(header[1], body[0][1])
+        width = len(names)
+    cells = _rectangle(body, width, header, source, unit)
+    keep = _used_columns(cells, names)
+    return Grid(
+        source,
+        cells if len(keep) == width else cells[:, keep],
+        None if names is None else tuple(names[index] for index in keep),
+        [number for number, _ in body],
+        unit,
+        blanks=blanks,
+    )
+
+
+def _is_empty(cell: object) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _filled(cells: Sequence[Any]) -> bool:
+    return not all(map(_is_empty, cells))
+
+
+def _profile(rows: list[Row]) -> tuple[int, list[int]]:
+    """Return the usual width of the last rows of data, and their columns of numbers or dates."""
+    data = (cells for _, cells in reversed(rows) if any(map(is_datum, cells)))
+    sample = list(islice(data, _SAMPLE_ROWS))
+    if not sample:
+        width = len(rows[-1][1])
+        return width, list(range(min(width, _SAMPLE_COLUMNS)))
+    sample = [cells for cells in sample if not is_word(cells[0])] or sample
+    width = Counter(map(len, sample)).most_common(1)[0][0]
+    sample = [cells for cells in sample if len(cells) == width]
+    return width, [
+        index
+        for index in range(min(width, _SAMPLE_COLUMNS))
+        if 2 * sum(is_word(cells[index]) for cells in sample) <= len(sample)
+    ]
+
+
+def _find_header(
+    rows: list[Row], width: int, numeric: list[int], source: str, unit: str, options: Options
+) -> tuple[Row | None, int]:
+    """Return the header, if any, and the position of the first row of data.
+
+    A row that may be faulty data counts as data, so that it is reported and not dropped.
+    """
+
+    def under_numbers(cells: Sequence[Any]) -> list[Any]:
+        return [cells[index] for index in numeric if index < len(cells)]
+
+    def is_clean(cells: Sequence[Any]) -> bool:
+        own = under_numbers(cells)
+        return len(cells) >= width and _filled(own) and not any(map(is_word, own))
+
+    def is_heading(cells: Sequence[Any]) -> bool:
+        if sum(not _is_empty(cell) for cell in cells[:_SAMPLE_COLUMNS]) < 2 and width > 1:
+            # One name is a title, unless the column before it is an index.
+            return len(cells) == width == 2 and is_word(cells[1])
+        own = under_numbers(cells)
+        if any(map(is_datum, own)):  # sensors may be called 1, 2, 3, but not a date
+            return len(cells) >= width and _names_time(cells, options) and not is_date(cells[-1])
+        return any(map(is_word, own))
+
+    first = next((at for at, (_, cells) in enumerate(rows) if is_clean(cells)), len(rows))
+    if first + 1 < len(rows) and _is_indexed_header(rows[first][1], rows[first + 1][1]):
+        return rows[first], first + 1
+    headings = [at for at in range(first) if is_heading(rows[at][1])]
+    if not headings:
+        start = first
+        while start and (any(map(is_datum, rows[start - 1][1])) or _is_gap(rows[start - 1][1])):
+            start -= 1
+        return None, start if any(_filled(cells) for _, cells in rows[:start]) else 0
+
+    last = headings[-1]
+    stack, known = [last], set(headings)
+    while stack[-1] - 1 in known and len(rows[stack[-1] - 1][1]) == len(rows[last][1]):
+        stack.append(stack[-1] - 1)
+    for at in stack:
+        if _names_time(rows[at][1], options) and not _is_units(rows[at][1]):
+            # The rows of words below have no time, so they are units and not observations.
+            below = range(at + 1, last + 1)
+            return rows[at], next((k for k in below if any(map(is_datum, rows[k][1]))), last + 1)
+    start = last + 1
+    if len(stack) > 1 and _is_units(rows[last][1]):
+        stack.pop(0)
+    for at in stack:
+        if _names_choice(rows[at][1], options):
+            return rows[at], start if at == stack[0] else at + 1
+    number, cells = rows[stack[0]]
+    if len(stack) > 1 and not any(map(_is_empty, rows[stack[1]][1])):
+        raise InputError(
+            f"{source}, {unit} {number}: '{listing(cells)}' may be the header, units or faulty "
+            f"data, since the {unit} above is text too. Keep one header, and start notes with #."
+        )
+    return rows[stack[0]], start
+
+
+def _is_gap(cells: Sequence[Any]) -> bool:
+    return bool(cells) and _filled(cells) and not any(map(is_word, cells))
+
+
+def _is_units(cells: Sequence[Any]) -> bool:
+    return all(_BRACKETED.fullmatch(str(cell)) for cell in cells)
+
+
+def _names_time(cells: Sequence[Any], options: Options) -> bool:
+    words = [cell for cell in (*cells[:_SAMPLE_COLUMNS], *cells[-1:]) if is_word(cell)]
+    if options.time_column is not None:
+        return any(fold(options.time_column) in (fold(word), stem(word)) for word in words)
+    return any(time_rank(word) is not None for word in words)
+
+
+def _names_choice(cells: Sequence[Any], options: Options) -> bool:
+    wanted = fold(options.columns[0]) if options.columns else None
+    return wanted is not None and any(wanted in (fold(cell), stem(cell)) for cell in cells)
+
+
+def _counts_from_zero(cells: Sequence[Any]) -> bool:
+    return all(str(cell) == str(index) for index, cell in enumerate(cells))
+
+
+def _is_indexed_header(cells: Sequence[Any], below: Sequence[Any]) -> bool:
+    """Recognise ",0,1", which pandas writes above an index and unnamed columns."""
+    if len(cells) < 2 or not below or not _is_empty(cells[0]) or not _counts_from_zero(cells[1:]):
+        return False
+    return len(cells) > 2 or str(below[0]) == "0" or is_date(below[0])
+
+
+def _warn_of_numbered_header(body: list[Row], source: str, unit: str) -> None:
+    if len(body) < 2 or not body[0][1] or not _counts_from_zero(body[0][1]):
+        return
+    if all("." in str(cell) for cell in body[1][1]):
+        warnings.warn(
+            f"{source}, {unit} {body[0][0]}: '{listing(body[0][1])}' was read as data. "
+            "If these are the column numbers that pandas writes, replace them with names.",
+            stacklevel=2,
+        )
+
+
+def _commented_header(comments: list[Row], line: int, width: int, options: Options) -> Row | None:
+    """Return a header such as "# time y", which numpy.savetxt writes as a comment."""
+    for number, cells in reversed(comments):
+        fits = number < line and len(cells) == width and not any(map(is_datum, cells))
+        if fits and (_names_time(cells, options) or _names_choice(cells, options)):
+            return number, cells
+    return None
+
+
+def _names(header: Sequence[Any], first: Sequence[Any]) -> list[str]:
+    names = [" ".join(str(cell).split()) for cell in header]
+    while len(names) > len(first) and not names[-1]:
+        names.pop()
+    # Between spaces, a date and its clock make one cell under two names.
+    split = len(names) == len(first) + 1 and [*map(fold, names[:2])] == ["date", "time"]
+    if split and is_date(first[0]) and ":" in first[0]:
+        return [" ".join(names[:2]), *names[2:]]
+    return names
+
+
+def _rectangle(
+    body: list[Row], width: int, header: Row | None, source: str, unit: str
+) -> np.ndarray:
+    for number, cells in body:
+        if len(cells) != width and _filled(cells if len(cells) < width else cells[width:]):
+            other = "other rows have" if header is None else f"the header ({unit} {header[0]}) has"
+            raise InputError(
+                f"{source}, {unit} {number}: {len(cells)} cell{'s' * (len(cells) != 1)} "
+                f"({listing(cells)}), but {other} {width}. Give every row the same columns, "
+                "write NA for a missing value, and start notes with #."
+            )
+    empty = [""] * width
+    even = [
+        cells if len(cells) == width else (cells[:width] if len(cells) > width else empty)
+        for _, cells in body
+    ]
+    return np.array(even, dtype=object)
+
+
+def _used_columns(cells: np.ndarray, names: list[str] | None) -> list[int]:
+    """Leave out margins: a sheet's unused columns, or a separator at the end of each line."""
+    indices = range(cells.shape[1])
+    if names is not None:
+        return [index for index in indices if names[index] or _filled(cells[:, index].tolist())]
+    first = next(index for index in indices if _filled(cells[:, index].tolist()))
+    last = next(index for index in reversed(indices) if _filled(cells[:, index].tolist()))
+    return list(range(first, last + 1))

@@ -1,0 +1,152 @@
+"""Delimited text to rows of cells."""
+
+import csv
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from scorefilter.errors import InputError
+from scorefilter.io.tables import limits
+from scorefilter.io.tables.decoding import decode
+from scorefilter.io.tables.grid import Grid, listing, shorten
+from scorefilter.io.tables.layout import Row, arrange
+from scorefilter.io.tables.options import Options, setting
+from scorefilter.io.tables.vocabulary import CLOCK, NUMERIC_DATE, is_datum, is_word
+
+_WHITESPACE = " "
+_ONE_COLUMN = "\0"  # a separator that no decoded text contains
+
+# Spreadsheet errors such as #N/A and #DIV/0! are cells, and so is the #### of a narrow column.
+_COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]|##+[,;\t])#*|%+|//|```)")
+_QUOTED = re.compile(r'"[^"]*"')
+_COMMA_NUMBER = re.compile(r"[-+]?[\d.]+(?:,\d+)?(?:[eE][-+]?\d+)?")
+# Between spaces, a date keeps its clock and a name keeps its bracketed unit.
+_FIELD = re.compile(rf'"[^"]*"|{NUMERIC_DATE} +{CLOCK}\S*|[^\W\d]\S* [(\[][^)\]]{{0,40}}[)\]]|\S+')
+
+
+def read_text(path: Path, source: str, options: Options) -> Grid:
+    """Return the table in a text file, whatever its encoding and separator."""
+    limits.check_size(source, path.stat().st_size, limits.TEXT_BYTES, "bytes")
+    text, assumed = decode(path.read_bytes(), source, options.encoding)
+    limits.check_size(source, text.count("\n"), limits.TEXT_LINES, "lines")
+    lines, comments = _set_comments_aside(text)
+    separator = _separator([line for _, line in lines], options)
+    limits.check_size(source, _count_cells(text, separator), limits.TEXT_CELLS, "cells")
+    del text
+
+    rows = _split(lines, separator, source)
+    notes = [(number, _split_comment(line, separator)) for number, line in comments[:1000]]
+    grid = replace(arrange(rows, notes, source, "line", options), separator=separator)
+    if separator == "," and grid.names is None and options.decimal is None:
+        _refuse_split_decimals(grid, lines)
+    if assumed and (foreign := [name for name in grid.names or () if not name.isascii()]):
+        warnings.warn(
+            f"{source} is not UTF-8, so its names were read as cp1252: {listing(foreign)}. "
+            f"If they look wrong, set {setting('encoding', 'NAME')}.",
+            stacklevel=2,
+        )
+    return grid
+
+
+def _set_comments_aside(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    lines, comments = [], []
+    for number, line in enumerate(text.split("\n"), 1):
+        if mark := _COMMENT.match(line):
+            comments.append((number, line[mark.end() :].lstrip(" ")))
+        elif number > 1 or not re.match(r'"?sep=', line, re.IGNORECASE):
+            lines.append((number, line if '"' in line else line.partition(" # ")[0]))
+    return lines, comments
+
+
+def _separator(lines: list[str], options: Options) -> str:
+    """Choose by the last lines, which titles cannot mislead."""
+    sample: list[str] = []
+    for line in reversed(lines):
+        if re.search(r"\d", line):
+            sample.append(_QUOTED.sub("0", line)[:10_000])
+        if len(sample) == 50:
+            break
+    sample = sample or [line[:10_000] for line in lines[:50] if line.strip()]
+    # Of a short file the sample takes in the titles too, but they seldom start with a digit.
+    sample = [line for line in sample if re.match(r"\W*\d", line)] or sample
+
+    def usual(mark: str) -> bool:
+        return 2 * sum(mark in line for line in sample) >= max(len(sample), 1)
+
+    for mark in ";|":
+        if usual(mark):
+            return mark
+    if usual("\t") and not any(re.search(r",\s|\t,", line) for line in sample):
+        # Tabs that only line columns up come in runs, and leave rows of unequal length.
+        padded = len({line.rstrip().count("\t") for line in sample if "\t\t" in line}) > 1
+        even = len({line.count("\t") for line in sample}) == 1
+        aligned = len({len(line.split()) for line in sample}) == 1
+        return _WHITESPACE if padded and aligned and not even else "\t"
+    fields = [_FIELD.findall(line)[:100] for line in sample]
+    if usual(","):
+        if options.decimal == "," and all(map(_COMMA_NUMBER.fullmatch, map(str.strip, sample))):
+            return _ONE_COLUMN
+        spaced = all(len(row) > 1 and not any(map(is_word, row)) for row in fields)
+        starts_with_comma = any(field.startswith(",") for row in fields for field in row)
+        return _WHITESPACE if spaced and not starts_with_comma else ","
+    if 2 * sum(len(row) > 1 and any(map(is_datum, row)) for row in fields) >= max(len(fields), 1):
+        return _WHITESPACE
+    return _ONE_COLUMN
+
+
+def _count_cells(text: str, separator: str) -> int:
+    if separator != _WHITESPACE:
+        return text.count(separator) + text.count("\n")
+    if len(text) < 2 * limits.TEXT_CELLS:
+        return 0  # a cell and the space after it take two characters, so it is within the limit
+    return sum(len(text[at : at + 2**20].split()) for at in range(0, len(text), 2**20))
+
+
+def _split(lines: list[tuple[int, str]], separator: str, source: str) -> list[Row]:
+    """Return the cells of each line. A blank line has none, unlike a row of empty cells."""
+    if separator == _WHITESPACE:
+        return [(number, _split_at_spaces(line)) for number, line in lines]
+    reader = csv.reader(
+        (line + "\n" if line.strip(" ") else "" for _, line in lines),
+        delimiter="\x01" if separator == _ONE_COLUMN else separator,
+        skipinitialspace=True,
+        strict=True,  # or else a stray quote swallows the rows below it
+    )
+    rows: list[Row] = []
+    start = 0
+    try:
+        for cells in reader:
+            rows.append((lines[start][0], cells))
+            start = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {lines[start][0]}: the line cannot be split into cells "
+            f"({shorten(error, 60)}). Check its quotation marks and separators."
+        ) from None
+    return rows
+
+
+def _split_at_spaces(line: str) -> list[str]:
+    if re.search(r'["(\[:]', line):
+        return [field.strip('"') for field in _FIELD.findall(line)]
+    return line.split()
+
+
+def _split_comment(line: str, separator: str) -> list[str]:
+    if separator == _WHITESPACE:
+        return _split_at_spaces(line)
+    return [cell.strip(' "') for cell in line.split(separator)]
+
+
+def _refuse_split_decimals(grid: Grid, lines: list[tuple[int, str]]) -> None:
+    """One name above rows such as 1,5 may be a title over two columns, or a header over one."""
+    if grid.width != 2 or not grid.lines:
+        return
+    above = next((line for number, line in lines if number == grid.lines[0] - 1), "")
+    first = ",".join(map(str, grid.block([0, 1])[0]))
+    if above.strip() and all(re.fullmatch(r"[-+]?\d+", cell) for cell in grid.block([0, 1]).flat):
+        raise InputError(
+            f"{grid.source}, {grid.place(0)}: '{shorten(first)}' may be one number or two. "
+            f"Set {setting('decimal', 'comma', 'point')}."
+        )

@@ -1,0 +1,67 @@
+"""What a cell or a column's name looks like."""
+
+import re
+import unicodedata
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil"}
+    | {"missing", "-", "--", "---", "–", "—", "?", "."}
+)
+
+# A lower rank wins: beside `time`, a column `T` is a temperature and `step` is a counter.
+_TIME_RANKS = {
+    **dict.fromkeys(("time", "times", "date", "dates", "datetime", "timestamp", "datum"), 0),
+    **dict.fromkeys(("t", "year", "years", "yr"), 1),
+    **dict.fromkeys(("step", "steps", "timestep", "day", "days", "hour", "hours", "seconds"), 2),
+}
+_UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(?:[mun]?s|secs?|seconds|min|minutes|h|hours|d|days|utc)$")
+
+CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
+NUMERIC_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_NAMED_DATE = (
+    rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH},?[-/ ]?\d{{1,4}}"
+    rf"|{_MONTH}[-/ ](?:\d{{1,2}}(?:st|nd|rd|th)?,?[-/ ])?\d{{4}})"
+)
+DATE = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?"
+    rf"(?P<day>(?!\d{{1,3}}\.\d{{3}}\.){NUMERIC_DATE}|\d{{4}}[-/]\d\d|\d{{8}}(?=T)|{_NAMED_DATE})"
+    rf"(?:(?:T|,? +)(?P<clock>{CLOCK}|(?<=T)\d{{2,6}}) ?(?P<half>[ap]m)?"
+    r" ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
+    re.IGNORECASE,
+)
+_NUMERAL = re.compile(
+    r"[-+−(]?(?:[.,]?\d(?:[\d.,:'’\s]*\d)?\.?(?:[ed][-+−]?\d+)?|inf|infinity|∞)[-)%]?", re.I
+)
+
+
+def is_missing(cell: object) -> bool:
+    return isinstance(cell, str) and cell.strip().lower() in MISSING
+
+
+def is_date(cell: object) -> bool:
+    return isinstance(cell, str) and DATE.fullmatch(cell.strip()) is not None
+
+
+def is_datum(cell: object) -> bool:
+    """Return whether a cell is meant as a number or a date, though it may be a wrong one."""
+    return not isinstance(cell, str) or bool(_NUMERAL.fullmatch(cell.strip())) or is_date(cell)
+
+
+def is_word(cell: object) -> bool:
+    return not is_missing(cell) and not is_datum(cell)
+
+
+def fold(name: object) -> str:
+    """Return a name without the differences of case and spacing that people overlook."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def stem(name: object) -> str:
+    """Return a folded name without its unit: "Time (s)" gives "time"."""
+    return _UNIT.sub("", fold(name)[:200])
+
+
+def time_rank(name: object) -> int | None:
+    """Return how surely a name means time, from 0 (surest) to 2, or None if it does not."""
+    return _TIME_RANKS.get(re.sub(r"[ _/.-]", "", stem(name)))
