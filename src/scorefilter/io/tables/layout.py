@@ -74,7 +74,8 @@ def _profile(rows: list[Row]) -> tuple[int, list[int]]:
     if not sample:
         width = len(rows[-1][1])
         return width, list(range(min(width, _SAMPLE_COLUMNS)))
-    sample = [cells for cells in sample if not is_word(cells[0])] or sample
+    if not is_word(sample[0][0]):  # then rows such as "Station,42" are titles
+        sample = [cells for cells in sample if not is_word(cells[0])]
     width = Counter(map(len, sample)).most_common(1)[0][0]
     sample = [cells for cells in sample if len(cells) == width]
     return width, [
@@ -120,6 +121,8 @@ def _find_header(
 
     last = headings[-1]
     stack, known = [last], set(headings)
+    if not _is_units(rows[last][1]):  # "Time,10" above a header describes the export
+        known = {at for at in known if not any(map(is_datum, rows[at][1]))}
     while stack[-1] - 1 in known and len(rows[stack[-1] - 1][1]) == len(rows[last][1]):
         stack.append(stack[-1] - 1)
     for at in stack:
@@ -176,7 +179,7 @@ def _is_indexed_header(cells: Sequence[Any], below: Sequence[Any]) -> bool:
 def _warn_of_numbered_header(body: list[Row], source: str, unit: str) -> None:
     if len(body) < 2 or not body[0][1] or not _counts_from_zero(body[0][1]):
         return
-    if all("." in str(cell) for cell in body[1][1]):
+    if body[1][1] and all("." in str(cell) for cell in body[1][1]):
         warnings.warn(
             f"{source}, {unit} {body[0][0]}: '{listing(body[0][1])}' was read as data. "
             "If these are the column numbers that pandas writes, replace them with names.",

@@ -48,7 +48,7 @@ def to_numbers(grid: Grid, indices: Sequence[int], options: Options) -> np.ndarr
         raise fault(0, "is not a real number. Choose columns of numbers with columns=[...].")
     if (infinite := np.isinf(values)).any():
         raise fault(
-            int(infinite.argmax()), "is infinite. Correct it, or write NA if it is missing."
+            int(infinite.argmax()), "is infinite. Correct it, or write NA for a missing value."
         )
     return values
 
@@ -109,9 +109,11 @@ def _diagnosis(cell: object, mark: str) -> str:
             f"is not a number in a table with a decimal {_MARK_NAMES[mark]}. "
             f"Use one decimal mark throughout, or set {setting('decimal', 'point', 'comma')}."
         )
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", str(cell)):
+        return "is not a number. If it is negative, write it with a leading minus sign."
     return (
-        "is not a number. Correct it, write NA if it is missing, "
-        "or leave the column out with columns=[...]."
+        "is not a number. Correct it, write NA for a missing value, delete the row if it is a "
+        "note, or choose other columns with columns=[...]."
     )
 
 

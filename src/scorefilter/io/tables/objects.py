@@ -89,7 +89,7 @@ def _from_frame(frame: pd.DataFrame, source: str, named: bool) -> Grid:
     index = frame.index
     if index.names == [None] and index.equals(pd.RangeIndex(len(frame))):
         return Grid(source, frame, tuple(names) if named else None)
-    labels = index.to_frame(index=False, allow_duplicates=True)
+    labels = index.set_names([None] * index.nlevels).to_frame(index=False)
     cells = pd.concat([labels, frame.reset_index(drop=True)], axis=1, ignore_index=True)
     levels = ["" if name is None else str(name) for name in index.names]
     if not named and index.nlevels == 1 and index.dtype.kind in "Mm":

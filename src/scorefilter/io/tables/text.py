@@ -19,6 +19,7 @@ _ONE_COLUMN = "\0"  # a separator that no decoded text contains
 
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, and so is the #### of a narrow column.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]|##+[,;\t])#*|%+|//|```)")
+_STARTS_WITH_DIGIT = re.compile(r"\W*\d")
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMA_NUMBER = re.compile(r"[-+]?[\d.]+(?:,\d+)?(?:[eE][-+]?\d+)?")
 # Between spaces, a date keeps its clock and a name keeps its bracketed unit.
@@ -69,7 +70,8 @@ def _separator(lines: list[str], options: Options) -> str:
             break
     sample = sample or [line[:10_000] for line in lines[:50] if line.strip()]
     # Of a short file the sample takes in the titles too, but they seldom start with a digit.
-    sample = [line for line in sample if re.match(r"\W*\d", line)] or sample
+    if sample and _STARTS_WITH_DIGIT.match(sample[0]):
+        sample = list(filter(_STARTS_WITH_DIGIT.match, sample))
 
     def usual(mark: str) -> bool:
         return 2 * sum(mark in line for line in sample) >= max(len(sample), 1)
@@ -77,7 +79,7 @@ def _separator(lines: list[str], options: Options) -> str:
     for mark in ";|":
         if usual(mark):
             return mark
-    if usual("\t") and not any(re.search(r",\s|\t,", line) for line in sample):
+    if usual("\t") and not any(",\t" in line for line in sample):
         # Tabs that only line columns up come in runs, and leave rows of unequal length.
         padded = len({line.rstrip().count("\t") for line in sample if "\t\t" in line}) > 1
         even = len({line.count("\t") for line in sample}) == 1
@@ -88,8 +90,8 @@ def _separator(lines: list[str], options: Options) -> str:
         if options.decimal == "," and all(map(_COMMA_NUMBER.fullmatch, map(str.strip, sample))):
             return _ONE_COLUMN
         spaced = all(len(row) > 1 and not any(map(is_word, row)) for row in fields)
-        starts_with_comma = any(field.startswith(",") for row in fields for field in row)
-        return _WHITESPACE if spaced and not starts_with_comma else ","
+        with_commas = (field for row in fields for field in row if "," in field)
+        return _WHITESPACE if spaced and all(map(_COMMA_NUMBER.fullmatch, with_commas)) else ","
     if 2 * sum(len(row) > 1 and any(map(is_datum, row)) for row in fields) >= max(len(fields), 1):
         return _WHITESPACE
     return _ONE_COLUMN
