@@ -1,5 +1,6 @@
 """Workbooks, binary files and objects in memory give the same Table as text does."""
 
+import re
 import zipfile
 
 import h5py
@@ -179,3 +180,11 @@ def test_a_formula_without_a_result_is_not_a_missing_value(tmp_path):
     path = workbook(tmp_path / "obs.xlsx", data=[["t", "y"], [1, "=1+1"]])
     with pytest.raises(InputError, match=r"row 2.*formula"):
         read_table(path)
+
+
+def test_a_formula_gives_its_stored_result(tmp_path):
+    bare = workbook(tmp_path / "bare.xlsx", data=[["t", "y"], [1, "=1+1"]])
+    with zipfile.ZipFile(bare) as old, zipfile.ZipFile(tmp_path / "obs.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>2</v>", old.read(name)))
+    assert read_table(tmp_path / "obs.xlsx").values == [[2]]

@@ -76,7 +76,7 @@ def timed_grid(
     if times is None:
         header = None if names is None else tuple(names)
         return Grid(source, values, header, timeless=True, groups=groups)
-    cells = pd.concat([pd.Series(times), pd.DataFrame(values)], axis=1, ignore_index=True)
+    cells = pd.concat([pd.DataFrame(times), pd.DataFrame(values)], axis=1, ignore_index=True)
     header = None if names is None else ("time", *names)
     return Grid(source, cells, header, time=0, groups=groups)
 

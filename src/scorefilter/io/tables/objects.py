@@ -72,7 +72,7 @@ def _without_torch(data: Any) -> Any:
         data = data.detach().cpu()
         return (data if data.is_complex() else data.double()).numpy()
     if np.ma.isMaskedArray(data) and data.dtype.kind in "fiub":
-        return data.astype(float).filled(np.nan)
+        return np.ma.filled(data.astype(float), np.nan)
     return data
 
 

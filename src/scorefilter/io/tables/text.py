@@ -37,7 +37,9 @@ def read_text(path: Path, source: str, options: Options) -> Grid:
     del text
 
     rows = _split(lines, separator, source)
-    notes = [(number, _split_comment(line, separator)) for number, line in comments[:1000]]
+    notes: list[Row] = [
+        (number, _split_comment(line, separator)) for number, line in comments[:1000]
+    ]
     grid = replace(arrange(rows, notes, source, "line", options), separator=separator)
     if separator == "," and grid.names is None and options.decimal is None:
         _refuse_split_decimals(grid, lines)
