@@ -55,6 +55,7 @@ SAVED = {
     "upper case": CLEAN.upper(),
     "missing spellings": "time,a,b\n0.5,#N/A,null\n1,1120.5,−3\n2.5, N/A ,0.25\n",
     "pandas index": ",time,a,b\n0,0.5,,\n1,1,1120.5,-3\n7,2.5,,0.25\n",
+    "remarks": "time,a,b,note\n0.5,,,off\n1,1120.5,-3,\n2.5,,0.25,see log\n",
     "time last": "a,b,t\n,,0.5\n1120.5,-3,1\n,0.25,2.5\n",
 }
 

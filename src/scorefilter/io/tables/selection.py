@@ -11,6 +11,7 @@ from scorefilter.io.tables.grid import Grid
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.times import check_order, written_times
+from scorefilter.io.tables.vocabulary import is_datum, is_word
 from scorefilter.problem import Table
 
 
@@ -21,6 +22,8 @@ def select(grid: Grid, options: Options) -> Table:
     chosen = locate(grid, options.columns) if options.columns else []
     time, clock = find_time(grid, chosen, options)
     indices = _quantities(grid, chosen, time, clock)
+    if not chosen:
+        indices = _without_remarks(grid, indices, options.expected)
     check_count(grid, indices, time, options)
     names = None if grid.names is None else tuple(grid.names[i] or str(i + 1) for i in indices)
 
@@ -49,6 +52,22 @@ def _quantities(grid: Grid, chosen: list[int], time: int | None, clock: int | No
             f"columns names '{grid.label(index)}' of {grid.source} twice. Name each column once."
         )
     return [index for index in chosen if index != time]
+
+
+def _without_remarks(grid: Grid, indices: list[int], expected: int | None) -> list[int]:
+    """Leave out columns of words alone, if exactly the columns that the model needs remain."""
+    if expected is None or len(indices) <= expected:
+        return indices
+
+    def is_remarks(column: np.ndarray) -> bool:
+        entries = column[~pd.isna(column)]
+        return not any(map(is_datum, entries)) and any(map(is_word, entries))
+
+    # Remarks stand at the edges, and a look at each of a million columns would be slow.
+    remarks = {i for i in {*indices[:100], *indices[-100:]} if is_remarks(grid.column(i))}
+    if len(indices) - len(remarks) != expected:
+        return indices
+    return [index for index in indices if index not in remarks]
 
 
 def _timed_rows(grid: Grid, time: int, times: np.ndarray, values: np.ndarray) -> np.ndarray:
