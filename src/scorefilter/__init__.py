@@ -1,1 +1,47 @@
-"""Nonlinear filtering with score-based diffusion models."""
+"""Nonlinear filtering with score-based diffusion models. `__all__` is the public API."""
+
+from importlib import import_module
+from typing import Any
+
+# Names are imported on first use, so that `scorefilter --help` does not wait for torch.
+_HOMES = {
+    "api": ["assimilate"],
+    "assimilation": ["Step"],
+    "diffusion.guidance": ["DampedGuidance", "MomentGuidance"],
+    "diffusion.networks": ["Network"],
+    "errors": ["FilterError", "FilterWarning", "InputError"],
+    "filters.apf": ["AuxiliaryParticleFilter"],
+    "filters.base": ["Filter", "State"],
+    "filters.bootstrap": ["BootstrapFilter"],
+    "filters.conditional": ["ConditionalFilter"],
+    "filters.enkf": ["EnKF"],
+    "filters.ensf": ["EnSF"],
+    "filters.kalman": ["KalmanFilter"],
+    "filters.letkf": ["LETKF"],
+    "filters.score": ["ScoreFilter"],
+    "io.tables": ["read_table"],
+    "models.bearing": ["bearing"],
+    "models.double_well": ["double_well"],
+    "models.functions": ["from_numpy"],
+    "models.kuramoto": ["kuramoto"],
+    "models.linear": ["linear"],
+    "models.lorenz63": ["lorenz63"],
+    "models.lorenz96": ["lorenz96"],
+    "models.model": ["Model"],
+    "models.parameters": ["estimate_parameters"],
+    "online": ["OnlineFilter"],
+    "recording": ["summarise"],
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names}
+
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'scorefilter' has no attribute {name!r}")
+    return getattr(import_module(f"scorefilter.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

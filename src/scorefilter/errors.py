@@ -1,12 +1,20 @@
 """The errors and the warning that users may catch."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """A model, setting or file is wrong. The message is one line: the cause, then the fix."""
 
 
 class FilterError(RuntimeError):
-    """A filter cannot go on, because its estimate is no longer finite."""
+    """A filter cannot go on, because its estimate is no longer finite.
+
+    Attributes:
+        results: The dataset of the steps that finished, where `assimilate` raised the error.
+    """
+
+    results: Any = None
 
 
 class FilterWarning(UserWarning):

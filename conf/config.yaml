@@ -1,0 +1,35 @@
+defaults:
+  - _self_
+  - model: double_well
+  - filter: score
+  - network: auto
+  - trainer: cpu
+  - experiment: null
+
+dim: null # state dimension; the model sets its default
+beta: null # the β of dX = drift·dt + β·dW; the model sets its default
+guard: false # the shock guard; on for models whose truth has shocks
+width: null # hidden width of the network; unset, the paper's for the model and size
+samples: null # samples, members or particles; unset, the filter's or the preset's number
+warm_start: true # carry weights and optimiser state from step to step
+steps: null # observation times; unset, the model's usual number or all rows of the file
+repeats: 1 # independent repetitions inside this job
+seed: 0 # root seed of the repeats
+
+observations: null # file of observations; unset, a twin experiment is simulated
+truth: null # file of true states, for the metrics alone
+controls: null # file of control inputs, for a model that takes them
+columns: null # the observed columns by name, in the model's order
+
+estimate: {} # parameters to add to the state, as +estimate.forcing=[mean,sd]
+tuning: {} # each filter's settings in a preset, under the filter's name
+
+model: # what is null is left to the model
+  prior_mean: null # a number or a list
+  prior_std: null # a number or a list
+  prior_cov: null # a matrix, which replaces prior_std
+  obs_std: null # a number or a list
+  obs_cov: null # a matrix, which replaces obs_std
+  angles: null # indices from 0 of the readings that wrap at ±π
+  start_time: null # when the prior holds; unset, one interval before the first row
+  time_unit: null # one unit of model time, for files with dates: second, ..., day, ..., year

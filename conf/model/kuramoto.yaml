@@ -1,0 +1,10 @@
+# @package _global_
+dim: 128 # grid points, π/4 apart
+beta: 0.0 # noise of the dynamics
+model:
+  _target_: scorefilter.kuramoto
+  dim: ${dim}
+  beta: ${beta}
+  dt: 1.0 # observation interval
+  substeps: 2 # ETD-RK4 steps in one interval
+  observed: null # indices from 0 of the observed points; unset, all

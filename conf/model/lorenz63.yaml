@@ -1,0 +1,10 @@
+# @package _global_
+dim: 3 # fixed
+beta: 0.0 # noise of the dynamics
+model:
+  _target_: scorefilter.lorenz63
+  dim: ${dim}
+  beta: ${beta}
+  dt: 0.25 # observation interval
+  substeps: 25 # RK4 steps in one interval
+  observed: null # indices from 0 of the observed variables; unset, all

@@ -1,0 +1,1 @@
+"""The command line: config checks, progress, checkpoints and loggers."""

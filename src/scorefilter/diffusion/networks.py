@@ -1,0 +1,135 @@
+"""The networks behind the score models.
+
+Each maps features (samples, dim, inputs) and conditions (samples, extras) to
+(samples, dim, outputs). Weights are drawn by `reset` alone, never from the global random state.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn import functional as F
+
+from scorefilter.errors import InputError
+from scorefilter.numerics import checks
+
+# Beyond this many variables on a ring, a dense layer has too many weights to learn from one
+# forecast, while a convolution gets a training example from every site.
+MAX_DENSE_RING = 256
+
+
+class Layer(nn.Module):
+    """An affine map of (samples, inputs), or a convolution of (samples, inputs, 1, sites)."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int = 1) -> None:
+        super().__init__()
+        weight = torch.zeros(outputs, 1, kernel, inputs, dtype=torch.float32, device="cpu")
+        # Channels last is the layout that oneDNN convolves fastest.
+        self.weight = nn.Parameter(weight.permute(0, 3, 1, 2))
+        self.bias = nn.Parameter(weight.new_zeros(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim == 4:
+            return F.conv2d(x, self.weight, self.bias)
+        if x.is_cpu and not self.training and len(x) * self.weight.numel() > 2**21:
+            # This reaches oneDNN, which on AMD processors is twice as fast as the BLAS.
+            return F.conv2d(x[:, None, None].permute(0, 3, 1, 2), self.weight, self.bias).flatten(1)
+        return F.linear(x, self.weight.flatten(1), self.bias)
+
+
+class ScoreNetwork(nn.Module):
+    """Hidden layers with SiLU, and a last layer that starts at zero."""
+
+    reach = 0
+
+    def __init__(self, layers: list[Layer]) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(layers)
+
+    @torch.no_grad()
+    def reset(self, generator: Generator) -> None:
+        """Draw new weights. The output is then zero everywhere."""
+        for layer in self.layers:
+            assert isinstance(layer, Layer)
+            bound = 0.0 if layer is self.layers[-1] else 1 / math.sqrt(layer.weight[0].numel())
+            layer.weight.uniform_(-1, 1, generator=generator).mul_(math.sqrt(3) * bound)
+            layer.bias.uniform_(-1, 1, generator=generator).mul_(bound)
+
+    def _through(self, x: Tensor) -> Tensor:
+        *hidden, last = self.layers
+        for layer in hidden:
+            x = F.silu(layer(x))
+        return last(x)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The weights' number type."""
+        return next(self.parameters()).dtype
+
+
+class Dense(ScoreNetwork):
+    """A multilayer perceptron on all variables at once."""
+
+    def __init__(self, dim: int, inputs: int, extras: int, outputs: int, width: int, depth: int):
+        sizes = [dim * inputs + extras, *[width] * depth, dim * outputs]
+        super().__init__([Layer(a, b) for a, b in zip(sizes, sizes[1:], strict=False)])
+
+    def forward(self, features: Tensor, conditions: Tensor) -> Tensor:
+        x = torch.cat([features.flatten(1).to(self.dtype), conditions.to(self.dtype)], 1)
+        return self._through(x).unflatten(1, (features.shape[1], -1))
+
+
+class Conv(ScoreNetwork):
+    """Periodic convolutions, whose weights serve every site of a ring of any size.
+
+    Attributes:
+        reach: How many sites to each side an output depends on.
+    """
+
+    def __init__(self, inputs: int, extras: int, outputs: int, width: int, depth: int, kernel: int):
+        sizes = [inputs + extras, *[width] * depth]
+        hidden = [Layer(a, b, kernel) for a, b in zip(sizes, sizes[1:], strict=False)]
+        super().__init__([*hidden, Layer(width, outputs)])
+        self.reach = depth * (kernel // 2)
+
+    def forward(self, features: Tensor, conditions: Tensor, periodic: bool = True) -> Tensor:
+        """Without `periodic`, the input is a patch and the output lacks `reach` at each end."""
+        features, sites = features.to(self.dtype), features.shape[1]
+        if periodic:
+            index = torch.arange(-self.reach, sites + self.reach, device=features.device)
+            features = features[:, index % sites]
+        shared = conditions.to(self.dtype)[:, None].expand(-1, features.shape[1], -1)
+        x = torch.cat([features, shared], 2)[:, None].permute(0, 3, 1, 2)
+        return self._through(x)[:, :, 0].mT
+
+
+@dataclass(frozen=True)
+class Network:
+    """Which network a learned filter builds. What is unset is chosen for the filter and model.
+
+    Args:
+        kind: "dense", "conv" (for a model on a ring) or "auto".
+        width: Units or channels of each hidden layer.
+        depth: Number of hidden layers.
+        kernel: Sites that a convolution spans; odd.
+    """
+
+    kind: str = "auto"
+    width: int | None = None
+    depth: int | None = None
+    kernel: int = 5
+
+    def __post_init__(self) -> None:
+        checks.choice("network.kind", self.kind, ("auto", "dense", "conv"))
+        for name, value in (("width", self.width), ("network.depth", self.depth)):
+            if value is not None:
+                checks.whole(name, value)
+        if checks.whole("network.kernel", self.kernel) % 2 == 0:
+            raise InputError(f"network.kernel must be odd, not {self.kernel}.")
+
+    def convolves(self, ring: bool, preferred: bool) -> bool:
+        """Return whether the network is convolutional, as `preferred` on a ring if "auto"."""
+        if self.kind == "conv" and not ring:
+            raise InputError("network=conv needs a model on a ring. Use network=dense.")
+        return self.kind == "conv" or (self.kind == "auto" and ring and preferred)

@@ -1,0 +1,1 @@
+"""The filters, which share one interface and one shock guard."""

@@ -1,0 +1,79 @@
+"""The ensemble score filter, which needs no training."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from torch import Generator, Tensor
+
+from scorefilter.errors import FilterWarning
+from scorefilter.filters.base import Filter, Info, State
+from scorefilter.models.model import Model
+from scorefilter.models.sensors import Likelihood
+from scorefilter.numerics import checks
+from scorefilter.numerics.chunks import by_rows
+from scorefilter.numerics.random import normal
+
+MAX_SCORE = 1000.0
+
+
+@dataclass(kw_only=True)
+class EnSF(Filter):
+    """Each member's own forecast x gives its prior score, −(z − αx)/β², in the model's units.
+
+    The schedule is α = 1 − (1 − α₁)τ and β² = β₀² + (1 − β₀²)τ, and the update is the paper's
+    damped likelihood. It suits states of order 1 in which every variable is observed.
+
+    Args:
+        sampler_steps: Euler–Maruyama steps.
+        final_alpha: α₁.
+        noise_floor: β₀², the variance that each update adds to a member.
+    """
+
+    samples: int = 20
+    sampler_steps: int = 500
+    final_alpha: float = 0.5
+    noise_floor: float = 0.025
+
+    needs_gradient: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("sampler_steps", self.sampler_steps)
+        checks.number("final_alpha", self.final_alpha, 0, 1, strict=True)
+        checks.number("noise_floor", self.noise_floor, 0, 1, strict=True)
+
+    def check(self, model: Model) -> None:
+        sites = model.sensors.sites
+        hidden = model.dim - (model.sensors.size if sites is None else len(sites.unique()))
+        if hidden > 0:
+            warnings.warn(
+                f"ensf never corrects unobserved variables, and this model has {hidden}. "
+                "Use conditional, letkf or enkf.",
+                FilterWarning,
+                stacklevel=2,
+            )
+
+    def _analyse(
+        self, model: Model, state: State, likelihood: Likelihood, generator: Generator
+    ) -> tuple[State, Info]:
+        start = self._noise(self.samples, model.dim, generator)
+        x = by_rows(lambda x, z: self._reverse(x, z, likelihood, generator), state.samples, start)
+        return replace(state, samples=x), {}
+
+    def _reverse(
+        self, x: Tensor, z: Tensor, likelihood: Likelihood, generator: Generator
+    ) -> Tensor:
+        """Solve the reverse SDE from noise z to the posterior. Shapes: (samples, dim)."""
+        steps, fall, rise = self.sampler_steps, 1 - self.final_alpha, 1 - self.noise_floor
+        for k in range(steps, 0, -1):
+            tau = k / steps
+            alpha, variance = 1 - fall * tau, self.noise_floor + rise * tau
+            drift = -fall / alpha
+            added = (rise - 2 * drift * variance) / steps
+            score = likelihood.gradient(z).mul_(1 - tau)
+            score.add_(z, alpha=-1 / variance).add_(x, alpha=alpha / variance)
+            z = z.mul(1 - drift / steps).add_(score.clamp_(-MAX_SCORE, MAX_SCORE), alpha=added)
+            z.add_(normal(tuple(z.shape), generator), alpha=math.sqrt(added))
+        return z

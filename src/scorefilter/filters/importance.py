@@ -1,0 +1,54 @@
+"""Importance weights for the conditional filter, which beat any fit when there are few variables."""
+
+import math
+
+from torch import Generator, Tensor
+
+from scorefilter.diffusion.conditional import Law
+from scorefilter.filters.bootstrap import effective_size
+from scorefilter.filters.pairs import Pairs
+from scorefilter.numerics.random import normal, systematic, uniform
+
+# Simulated observations on which the weights are tried at each step.
+TRIALS = 64
+# Weights are used only if they leave this many effective samples for each variable.
+MIN_EFFECTIVE = 10
+# The share of a copy's noise coordinates that is drawn anew, in standard deviations.
+REFRESH = 0.25
+
+
+def weighting_gain(pairs: Pairs) -> Tensor:
+    """Return how much closer to xⱼ the weighted mean of the others is than the EnKF's, given yⱼ.
+
+    Shapes: (trials, dim), in halves of squared error in the frame of the residuals.
+    """
+    whiten, x = pairs.likelihood.noise.whiten, pairs.forecast - pairs.forecast[0]
+    count = min(TRIALS, len(x))
+    predicted = whiten(pairs.predicted)
+    log_weights = whiten(pairs.innovations[:count]) @ predicted.T - predicted.square().sum(1) / 2
+    log_weights.diagonal().fill_(-math.inf)
+    weights = log_weights.softmax(1)
+    weighted = pairs.frame.inward(x[:count] - weights @ x)
+    kalman = pairs.frame.inward(pairs.frame.outward(pairs.u[:count]))
+    usable = 1 / weights.square().sum(1, keepdim=True) >= MIN_EFFECTIVE * x.shape[1]
+    return (kalman.square() - weighted.square()) / 2 * usable
+
+
+def resample(pairs: Pairs, law: Law | None, generator: Generator) -> Tensor | None:
+    """Return the forecast resampled by its likelihood, or None if too few samples would count.
+
+    Copies are parted by the step z ← √(1 − h²) z + hζ in the noise coordinates of `law`, which
+    leaves the learned posterior unchanged. With no law, that posterior is the EnKF's Gaussian.
+    """
+    x, frame = pairs.forecast, pairs.frame
+    log_weights = pairs.likelihood.log_prob(x).log_softmax(0)
+    if not effective_size(log_weights) >= MIN_EFFECTIVE * x.shape[1]:
+        return None
+    parents = systematic(log_weights, len(x), uniform((), generator))
+    children, copies = x[parents], parents == parents.roll(1)
+    u = frame.inward(children[copies] - pairs.analysis.mean(0))
+    z = u if law is None else law.to_noise(u)
+    moved = math.sqrt(1 - REFRESH**2) * z + REFRESH * normal((len(z), z.shape[1]), generator)
+    shift = moved - z if law is None else law.from_noise(moved) - law.from_noise(z)
+    children[copies] += frame.outward(shift)
+    return children + (log_weights.exp() @ (x - x[0]) - (children - x[0]).mean(0))

@@ -1,0 +1,77 @@
+"""The exact filter for linear Gaussian models."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.errors import FilterError, InputError
+from scorefilter.filters.base import Filter, Info, State
+from scorefilter.models.linear import LinearDynamics
+from scorefilter.models.model import Model
+from scorefilter.models.sensors import Likelihood
+from scorefilter.numerics import checks
+from scorefilter.numerics.random import normal
+
+
+def _triangular(*blocks: Tensor) -> Tensor:
+    """Return the lower-triangular L with L Lᵀ = Σ B Bᵀ over the blocks."""
+    return torch.linalg.qr(torch.cat(blocks, 1).T, mode="r").R.T
+
+
+@dataclass(kw_only=True)
+class KalmanFilter(Filter):
+    """The Kalman filter in square-root form and float64. It has no use for `samples`.
+
+    Its state holds the mean as one sample, and L with P = L Lᵀ as memory["root"].
+    """
+
+    def check(self, model: Model) -> None:
+        if not isinstance(model.dynamics, LinearDynamics) or not model.sensors.linear:
+            raise InputError("The Kalman filter needs model=linear. For this model, use enkf.")
+
+    def start(self, model: Model, time: float, generator: Generator) -> State:
+        eye = torch.eye(model.dim, dtype=torch.float64, device=generator.device)
+        root = model.prior.to(eye.device).colour(eye).T
+        return State(time, model.prior_mean.to(eye.device)[None], memory={"root": root})
+
+    def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
+        assert isinstance(model.dynamics, LinearDynamics)
+        mean, root = state.samples, state.memory["root"]
+        for matrix, noise in model.dynamics.factors(state.time, time, mean.device):
+            mean, root = mean @ matrix.T, _triangular(matrix @ root, noise)
+        if not (mean.sum() + root.square().sum()).isfinite():
+            raise FilterError(f"The forecast overflowed before time {time:g}. Check the model.")
+        return State(time, mean, memory=state.memory | {"root": root})
+
+    def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
+        noise = normal((checks.whole("count", count), model.dim), generator)
+        return state.samples + noise @ state.memory["root"].T
+
+    def _analyse(
+        self, model: Model, state: State, likelihood: Likelihood, generator: Generator
+    ) -> tuple[State, Info]:
+        root, m = state.memory["root"], likelihood.size
+        residual, jacobian = likelihood.linearise(state.samples)
+        # Triangularising [[HL, I], [L, 0]] gives [[S^½, 0], [K S^½, L']] with nothing subtracted.
+        eye = torch.eye(m + model.dim, m, dtype=root.dtype, device=root.device)
+        joint = _triangular(torch.cat([jacobian[0] @ root, root]), eye)
+        surprise = torch.linalg.solve_triangular(joint[:m, :m], residual.T, upper=False)
+        log_det = 2 * joint[:m, :m].diagonal().abs().log().sum() + likelihood.noise.log_det()
+        log_likelihood = -(surprise.square().sum() + log_det + m * math.log(2 * math.pi)) / 2
+        state = replace(state, samples=state.samples + (joint[m:, :m] @ surprise).T)
+        return state.remember(root=joint[m:, m:]), {"log_likelihood": float(log_likelihood)}
+
+    def _values(self, model: Model) -> int:
+        return 6 * (model.dim + model.sensors.size) ** 2
+
+    def _typical(self, state: State) -> Tensor:
+        """Return sigma points with exactly the state's moments, enough of them for the guard."""
+        points = state.memory["root"].T
+        copies = math.ceil(128 / len(points))
+        scale = math.sqrt(len(points) - 0.5 / copies)
+        return state.samples + scale * torch.cat([points, -points]).repeat(copies, 1)
+
+    def _widen(self, state: State, width: Tensor, generator: Generator) -> State:
+        return state.remember(root=_triangular(state.memory["root"], torch.diag(width)))

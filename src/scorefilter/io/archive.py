@@ -1,0 +1,62 @@
+"""Versioned, checksummed files of tensors and plain values, which load without running code.
+
+A file is one line of JSON (kind, format version, SHA-256 of the rest), then a `torch.save`.
+"""
+
+import hashlib
+import io
+import json
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from scorefilter.errors import InputError
+from scorefilter.io.atomic import replacing
+
+FORMAT_VERSION = 1
+
+
+class DamagedFile(InputError):
+    """An archive is cut short or has changed since it was written."""
+
+
+def save(path: Path, kind: str, contents: dict[str, Any]) -> None:
+    """Write nested tensors and plain values. If that fails, an earlier file at `path` stays."""
+    body = io.BytesIO()
+    torch.save(contents, body)
+    digest = hashlib.sha256(body.getbuffer()).hexdigest()
+    header = {"scorefilter": kind, "format_version": FORMAT_VERSION, "sha256": digest}
+    with replacing(path) as partial, open(partial, "wb") as file:
+        file.write(json.dumps(header).encode() + b"\n")
+        file.write(body.getbuffer())
+
+
+def load(path: Path, kind: str) -> dict[str, Any]:
+    """Return what `save` wrote, with its tensors on the CPU."""
+    try:
+        with open(path, "rb") as file:
+            line, body = file.readline(1024), file.read()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    damaged = DamagedFile(f"{path} is truncated, damaged or not a scorefilter {kind}.")
+    try:
+        header = json.loads(line)
+        found, version, digest = (
+            header["scorefilter"],
+            int(header["format_version"]),
+            header["sha256"],
+        )
+    except (ValueError, KeyError, TypeError):
+        raise damaged from None
+    if found != kind:
+        raise InputError(f"{path} holds a scorefilter {found}, not a {kind}. Check the path.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has the newer format version {version}. Upgrade scorefilter.")
+    if hashlib.sha256(body).hexdigest() != digest:
+        raise damaged
+    try:
+        return torch.load(io.BytesIO(body), map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError):
+        raise damaged from None

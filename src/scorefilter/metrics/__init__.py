@@ -1,0 +1,1 @@
+"""How good a filtering density is: against the truth, and against an exact filter."""

@@ -1,0 +1,102 @@
+"""Summaries and scores of one step's density. Shapes: truth is (dim,), with NaN where unknown."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from scorefilter.filters.base import State
+from scorefilter.numerics.random import systematic
+
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+RANK_BINS = 10
+_EDGES = np.linspace(0, 1, RANK_BINS + 1)[:, None]
+# Quantiles and CRPS come from a subset once the ensemble holds more values than this.
+MAX_SORTED_VALUES = 500_000
+
+
+class Ensemble:
+    """The marginals of samples. `mean` and `std` are (dim,), and `ordered` is (dim, samples)."""
+
+    def __init__(self, state: State) -> None:
+        x = state.samples.cpu().numpy()
+        count = min(len(x), max(2000, MAX_SORTED_VALUES // x.shape[1]))
+        if state.log_weights is None:
+            self.mean, self.std, kept = x.mean(0), x.std(0, ddof=1), x[:count]
+        else:
+            weights = state.log_weights.exp().cpu().numpy()
+            live = weights > 0
+            self.mean = np.einsum("j,jd->d", weights[live], x[live])
+            self.std = np.sqrt(np.einsum("j,jd->d", weights[live], (x[live] - self.mean) ** 2))
+            kept = x[systematic(state.log_weights, count, 0.5).cpu().numpy()]
+        self.ordered = kept.T.copy()
+        self.ordered.sort(1)
+
+    def quantiles(self) -> np.ndarray:
+        """Return (dim, levels). Sample k of n stands at level k/(n + 1), as calibration needs."""
+        count = self.ordered.shape[1]
+        position = np.minimum(np.maximum(LEVELS * (count + 1) - 1, 0), count - 1)
+        below = np.minimum(position.astype(int), count - 2)
+        lower = self.ordered[:, below]
+        return lower + (position - below) * (self.ordered[:, below + 1] - lower)
+
+    def crps(self, truth: np.ndarray) -> np.ndarray:
+        """Return E|X − truth| − ½ E|X − X′| for each variable."""
+        error, count = self.ordered - truth[:, None], self.ordered.shape[1]
+        slope = (2 * np.arange(count) + 1 - count) / count
+        return (np.abs(error) - error * slope).sum(1) / count
+
+    def ranks(self, truth: np.ndarray) -> np.ndarray:
+        """Return (bins + 1, dim): how much of the truth's rank lies below each bin edge."""
+        rank = (self.ordered < truth[:, None]).sum(1)
+        return np.minimum(np.maximum(_EDGES * (self.ordered.shape[1] + 1) - rank, 0), 1)
+
+
+class Normal:
+    """The same summaries in closed form, for the Kalman filter."""
+
+    def __init__(self, state: State) -> None:
+        self.mean = state.samples[0].cpu().numpy()
+        self.std = state.memory["root"].norm(dim=1).cpu().numpy()
+
+    def quantiles(self) -> np.ndarray:
+        standard = torch.special.ndtri(torch.from_numpy(LEVELS)).numpy()
+        return self.mean[:, None] + self.std[:, None] * standard
+
+    def crps(self, truth: np.ndarray) -> np.ndarray:
+        z, level = self._level(truth)
+        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        shape = 2 * density - 1 / math.sqrt(math.pi)
+        return (truth - self.mean) * (2 * level - 1) + self.std * shape
+
+    def ranks(self, truth: np.ndarray) -> np.ndarray:
+        return (np.clip(self._level(truth)[1], 1e-9, 1) <= _EDGES).astype(float)
+
+    def _level(self, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = (truth - self.mean) / np.maximum(self.std, 1e-100)
+        return z, torch.special.ndtr(torch.from_numpy(z)).numpy()
+
+
+Marginals = Ensemble | Normal
+
+
+def marginals(state: State) -> Marginals:
+    """Return the marginals of any filter's state."""
+    return Normal(state) if "root" in state.memory else Ensemble(state)
+
+
+def against_truth(density: Marginals, quantiles: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
+    """Return RMSE, CRPS, coverage of the 90% interval and the rank histogram, over variables."""
+    known = ~np.isnan(truth)
+    count = int(known.sum())
+    if count == 0:
+        return {}
+    inside = (quantiles[:, 0] <= truth) & (truth <= quantiles[:, -1])
+    below = density.ranks(truth).sum(1, where=known) / count
+    return {
+        "rmse": math.sqrt(np.square(density.mean - truth).sum(where=known) / count),
+        "crps": density.crps(truth).sum(where=known) / count,
+        "coverage": inside.sum() / count,
+        "rank_histogram": below[1:] - below[:-1],
+    }

@@ -1,0 +1,1 @@
+"""What is filtered: dynamics, sensors, priors and twin experiments."""

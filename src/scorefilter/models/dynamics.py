@@ -1,0 +1,150 @@
+"""The state equation X' = f(X, ω), stepped across any gap in time."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorefilter.errors import InputError
+from scorefilter.models.functions import Noise, UserFunction
+from scorefilter.models.integrators import Integrator
+from scorefilter.numerics.chunks import by_rows
+
+# Given the states (samples, dim) and a number of columns, returns the N(0, I) noise ω.
+Draw = Callable[[Tensor, int], Tensor]
+
+# Times in files are rounded, so a gap this close to a whole number of steps counts as one.
+STEP_TOLERANCE = 1e-3
+MAX_STEPS_IN_A_GAP = 1_000_000
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Control inputs: row k applies from times[k − 1] up to times[k].
+
+    Shapes: `times` is (rows,), and `values` is (rows, inputs).
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+
+    def pieces(self, start: float, end: float, slack: float) -> Iterator[tuple[float, float, Any]]:
+        """Cut the span at the rows' times, and yield (start, end, control) for each piece."""
+        first, last = np.searchsorted(self.times, [start + slack, end - slack])
+        if last >= len(self.times):
+            raise InputError(
+                f"The controls end at time {self.times[-1]:g}, but are needed up to {end:g}. "
+                "Add rows: each applies from the time of the row before up to its own."
+            )
+        edges = [start, *self.times[first:last].tolist(), end]
+        for row, (a, b) in enumerate(pairwise(edges), first):
+            yield a, b, torch.from_numpy(self.values[row].copy())
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A map, or a drift with its integrator, plus additive noise.
+
+    Attributes:
+        interval: The observation interval, over which `noise` is stated.
+        step: The longest single step.
+        noise_dim: Columns of the N(0, I) argument `noise`, for a function that takes it.
+        free: Parameters held in the last columns of the state, with the standard deviation of
+            their random walk over one interval.
+    """
+
+    function: UserFunction
+    integrator: Integrator | None
+    interval: float
+    step: float
+    noise: Noise
+    noise_dim: int
+    parameters: Mapping[str, Any]
+    controls: Controls | None = None
+    free: Mapping[str, float] = field(default_factory=dict)
+
+    def pieces(self, start: float, end: float) -> Iterable[tuple[float, float, Tensor | None]]:
+        """Return (start, end, control) for each stretch of a gap over which the control holds."""
+        if self.controls is not None:
+            return self.controls.pieces(start, end, 1e-6 * self.step)
+        if "control" in self.function.wants:
+            raise InputError(f"{self.function.role} takes a control, so controls must be given.")
+        return [(start, end, None)]
+
+    def steps(self, start: float, end: float) -> Iterator[tuple[float, float, Tensor | None]]:
+        """Yield (time, length, control) for each step from `start` to `end`."""
+        for a, b, control in self.pieces(start, end):
+            count, length = self.divide(a, b)
+            for k in range(count):
+                yield a + k * length, length, control
+
+    def divide(self, start: float, end: float) -> tuple[int, float]:
+        """Return the number and length of the steps that cross a gap."""
+        ratio = (end - start) / self.step
+        if ratio > MAX_STEPS_IN_A_GAP:
+            raise InputError(
+                f"The gap from time {start:g} to {end:g} takes {ratio:.3g} steps of {self.step:g}, "
+                f"over the limit of {MAX_STEPS_IN_A_GAP:,}. Give times in the units of dt."
+            )
+        if ratio == 0 or (round(ratio) and abs(ratio - round(ratio)) < STEP_TOLERANCE):
+            return round(ratio), self.step
+        if self.integrator is None and "dt" not in self.function.wants:
+            raise InputError(
+                f"The gap from time {start:g} to {end:g} is not a whole number of the model's "
+                f"steps of {self.step:g}. Let transition take an argument dt, or change dt."
+            )
+        return math.ceil(ratio), (end - start) / math.ceil(ratio)
+
+    def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
+        """Return the states (samples, dim) at `end`. Without `draw`, ω is zero."""
+        for time, length, control in self.steps(start, end):
+            inputs = [x]
+            if "noise" in self.function.wants:
+                quiet = x.new_zeros(len(x), self.noise_dim)
+                inputs.append(quiet if draw is None else draw(x, self.noise_dim))
+            control = None if control is None else control.to(x.device)
+            x = by_rows(partial(self.move, t=time, dt=length, control=control), *inputs)
+            if draw is not None:
+                x = self._disturb(x, time, length, draw)
+        return x
+
+    def move(self, x: Tensor, noise: Tensor | None = None, **context: Any) -> Tensor:
+        """Take one step of `dt` from `t`, leaving out the additive noise."""
+        state, parameters = split_state(x, self.parameters, self.free)
+        context, dim = {**parameters, **context, "noise": noise}, state.shape[1]
+        if self.integrator is None:
+            moved = self.function(state, context, dim)
+        else:
+            moved = self.integrator(
+                lambda z, t: self.function(z, context | {"t": t}, dim),
+                state,
+                context["t"],
+                context["dt"],
+            )
+        return torch.cat([moved, x[:, dim:]], 1) if self.free else moved
+
+    def _disturb(self, x: Tensor, time: float, length: float, draw: Draw) -> Tensor:
+        covariance = self.noise.at(time, x.device)
+        if covariance.is_zero and not any(self.free.values()):
+            return x
+        white, dim = draw(x, x.shape[1]), self.noise.size
+        noise = covariance.colour(white[:, :dim])
+        if self.free:
+            noise = torch.cat([noise, white[:, dim:] * x.new_tensor([*self.free.values()])], 1)
+        return noise.mul_(math.sqrt(length / self.interval)).add_(x)
+
+
+def split_state(
+    x: Tensor, parameters: Mapping[str, Any], free: Mapping[str, float]
+) -> tuple[Tensor, Mapping[str, Any]]:
+    """Return the model's own variables, and its parameters with each free one as (samples, 1)."""
+    if not free:
+        return x, parameters
+    dim = x.shape[1] - len(free)
+    return x[:, :dim], {**parameters, **{n: x[:, k, None] for k, n in enumerate(free, dim)}}

@@ -1,0 +1,37 @@
+"""The three-variable Lorenz model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scorefilter.models.model import Model, diffusion, fixed_dim
+
+
+def _drift(x: Tensor, sigma: Any, rho: Any, b: Any) -> Tensor:
+    u, v, w = x.split(1, 1)
+    return torch.cat([sigma * (v - u), u * (rho - w) - v, u * v - b * w], 1)
+
+
+def lorenz63(dim: int | None = None, beta: float = 0.0, **settings: Any) -> Model:
+    """Return Lorenz-63, with all variables observed every 25 steps of 0.01 at variance 2.
+
+    Its parameters are `sigma` = 10, `rho` = 28 and `b` = 8/3.
+
+    Args:
+        settings: Arguments of `Model`, which replace these.
+    """
+    settings = {
+        "dt": 0.25,
+        "substeps": 25,
+        "obs_std": 2**0.5,
+        "prior_mean": [1.509, -1.531, 25.46],
+        "prior_std": 2**0.5,
+    } | settings
+    return Model(
+        dim=fixed_dim("lorenz63", dim, 3),
+        drift=_drift,
+        parameters={"sigma": 10.0, "rho": 28.0, "b": 8 / 3},
+        process_std=diffusion(beta, settings["dt"]),
+        **settings,
+    )

@@ -1,0 +1,58 @@
+"""Twin experiments: a simulated truth, and noisy observations of it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.errors import FilterError
+from scorefilter.models.model import Model, Scenario
+from scorefilter.models.sensors import wrap
+from scorefilter.numerics.covariance import Covariance, as_vector
+from scorefilter.numerics.random import normal
+
+
+class Twin:
+    """One simulated truth, advanced a step at a time on the CPU.
+
+    Attributes:
+        model: What the filter may know: the model without its scenario.
+        x: (1, dim) the true state, without any estimated parameters.
+    """
+
+    def __init__(self, model: Model, generator: Generator) -> None:
+        self.generator, self.scenario = generator, model.scenario
+        self.dynamics = replace(model.dynamics, free={})
+        self.sensors = replace(model.sensors, free={})
+        self.constants = [float(model.dynamics.parameters[name]) for name in model.dynamics.free]
+        dim = model.dim - len(self.constants)
+        if self.scenario.start is None:
+            self.x = model._from_prior(normal((1, model.dim), generator))[:, :dim]
+        else:
+            self.x = self.scenario.start(generator)
+        self.model = model._with(scenario=Scenario())
+        if self.scenario.prior_std is not None:
+            mean, std = model.prior_mean.clone(), model.prior.std.clone()
+            if model.prior.correlation is None:
+                std[:dim] = as_vector("prior_std", self.scenario.prior_std, dim)
+            prior = Covariance(std, model.prior.correlation)
+            mean[:dim] = self.x[0] + prior.colour(normal((1, model.dim), generator))[0, :dim]
+            self.model = self.model._with(prior_mean=mean, prior=prior)
+
+    def step(self, number: int, start: float, end: float) -> tuple[Tensor, Tensor]:
+        """Return the truth (dim,) and observation (sensors,) at `end`, step `number` from 1."""
+        generator = self.generator
+        x = self.dynamics.advance(self.x, start, end, lambda _, n: normal((1, n), generator))
+        self.x = x if self.scenario.jump is None else self.scenario.jump(x, number, generator)
+        noise = self.sensors.noise.at(end, x.device)
+        y = self.sensors.read(self.x, end) + noise.colour(normal((1, self.sensors.size), generator))
+        if not (self.x.sum() + y.sum()).isfinite():
+            raise FilterError(
+                f"The simulated truth diverged at step {number}. Use less noise or a shorter step."
+            )
+        if self.sensors.angles is not None:
+            y = torch.where(self.sensors.angles, wrap(y), y)
+        truth = (
+            torch.cat([self.x[0], x.new_tensor(self.constants)]) if self.constants else self.x[0]
+        )
+        return truth, y[0]

@@ -1,0 +1,1 @@
+"""Random draws, covariances and ring geometry, which every layer above shares."""

@@ -1,0 +1,152 @@
+"""Covariances, kept as standard deviations unless they are correlated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorefilter.errors import InputError
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Return a setting as finite float64 numbers on the CPU."""
+    try:
+        array = np.array(value.detach().cpu().numpy() if isinstance(value, Tensor) else value)
+        if array.dtype.kind not in "iuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must hold numbers, in rows of equal length, not {value!r:.60}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, but it holds NaN or infinity.")
+    return torch.from_numpy(array.astype(np.float64))
+
+
+def as_vector(name: str, value: Any, size: int) -> Tensor:
+    """Return a number or a list as a vector of `size` entries."""
+    vector = as_tensor(name, value)
+    if vector.shape not in ((), (1,), (size,)):
+        raise InputError(
+            f"{name} must be a number or have shape ({size},), but has {tuple(vector.shape)}."
+        )
+    return vector.expand(size)
+
+
+def as_matrix(name: str, value: Any, rows: int | None, columns: int) -> Tensor:
+    """Return a matrix of the given shape. A number means that multiple of the identity."""
+    matrix = as_tensor(name, value)
+    if matrix.ndim == 0:
+        return matrix * torch.eye(columns, dtype=matrix.dtype, device=matrix.device)
+    shape = tuple(matrix.shape)
+    matrix = torch.atleast_2d(matrix)
+    if matrix.shape != (rows or len(matrix), columns):
+        raise InputError(f"{name} must have shape ({rows or 'any'}, {columns}), but has {shape}.")
+    return matrix
+
+
+def square_root(matrix: Tensor) -> Tensor:
+    """Return L with L Lᵀ = matrix, which may be singular and have wildly different scales."""
+    std = matrix.diagonal().clamp(min=0).sqrt()
+    safe = torch.where(std > 0, std, 1)
+    values, vectors = torch.linalg.eigh(matrix / safe / safe[:, None])
+    # Rounding leaves eigenvalues near 1e-16, whose roots would leak into the null space.
+    return std[:, None] * vectors * torch.where(values > 1e-14 * len(std), values, 0).sqrt()
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Σ = diag(std) · correlation · diag(std).
+
+    Shapes: `std` is (size,), and `correlation` is (size, size), or None for the identity.
+    """
+
+    std: Tensor
+    correlation: Tensor | None = None
+
+    @classmethod
+    def of(cls, name: str, std: Any, cov: Any, size: int, definite: bool = False) -> "Covariance":
+        """Check the settings `<name>_std` and `<name>_cov`. The matrix wins where given."""
+        if cov is None:
+            key, result = f"{name}_std", cls(as_vector(f"{name}_std", std, size))
+            if (result.std < 0).any():
+                raise InputError(f"{key} must not be negative, but holds {result.std.min():g}.")
+        else:
+            key = f"{name}_cov"
+            result = cls._from_matrix(key, as_matrix(key, cov, size, size))
+        if definite and not result._definite():
+            raise InputError(
+                f"{key} must be positive {'' if cov is None else 'definite '}because the filters "
+                "divide by it. For an exact sensor, give a noise far below the accuracy you need."
+            )
+        return result
+
+    @classmethod
+    def _from_matrix(cls, key: str, matrix: Tensor) -> "Covariance":
+        std = matrix.diagonal().abs().sqrt()
+        safe = torch.where(std > 0, std, 1)
+        scaled = matrix / safe / safe[:, None]
+        if (scaled - scaled.T).abs().max() > 1e-6:
+            raise InputError(f"{key} must be symmetric, as every covariance is.")
+        if torch.linalg.eigvalsh(scaled)[0] < -1e-6:
+            raise InputError(f"{key} has a negative eigenvalue; make it positive semi-definite.")
+        correlation = ((scaled + scaled.T) / 2).fill_diagonal_(1)
+        return cls(std, correlation if correlation.count_nonzero() > len(std) else None)
+
+    def _definite(self) -> bool:
+        singular = self.correlation is not None and (
+            torch.linalg.eigvalsh(self.correlation)[0] < 1e-12
+        )
+        return bool((self.std > 0).all() and not singular)
+
+    @cached_property
+    def is_zero(self) -> bool:
+        """Whether there is no noise at all."""
+        return not bool(self.std.any())
+
+    @cached_property
+    def _root(self) -> Tensor:
+        assert self.correlation is not None
+        return square_root(self.correlation)
+
+    @cached_property
+    def _whitener(self) -> Tensor:
+        assert self.correlation is not None
+        return torch.linalg.inv(torch.linalg.cholesky(self.correlation))
+
+    def to(self, device: torch.device) -> "Covariance":
+        """Return the covariance on `device`."""
+        if device == self.std.device:
+            return self
+        moved = None if self.correlation is None else self.correlation.to(device)
+        return Covariance(self.std.to(device), moved)
+
+    def select(self, index: Tensor) -> "Covariance":
+        """Return the marginal covariance of the entries at `index`."""
+        part = None if self.correlation is None else self.correlation[index][:, index]
+        return Covariance(self.std[index], part)
+
+    def dense(self) -> Tensor:
+        """Return Σ as a matrix."""
+        if self.correlation is None:
+            return torch.diag(self.std**2)
+        return self.correlation * self.std * self.std[:, None]
+
+    def colour(self, noise: Tensor) -> Tensor:
+        """Turn N(0, I) rows into N(0, Σ) rows."""
+        return (noise if self.correlation is None else noise @ self._root.T) * self.std
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        """Turn N(0, Σ) rows into N(0, I) rows."""
+        scaled = residual / self.std
+        return scaled if self.correlation is None else scaled @ self._whitener.T
+
+    def log_det(self) -> Tensor:
+        """Return log |Σ|."""
+        diagonal = 2 * self.std.log().sum()
+        if self.correlation is None:
+            return diagonal
+        return diagonal - 2 * self._whitener.diagonal().log().sum()

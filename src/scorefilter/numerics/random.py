@@ -1,0 +1,63 @@
+"""Random draws. Each takes an explicit generator, and lands on that generator's device."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+# Balancing costs samples × columns², so it stops where it would dominate a step.
+MAX_BALANCED_COLUMNS = 32
+
+
+def stream(seed: int, repeat: int, purpose: str, device: torch.device | str = "cpu") -> Generator:
+    """Return the generator of `purpose`, independent of every other seed, repeat and purpose."""
+    key = np.random.SeedSequence(seed, spawn_key=(repeat, *purpose.encode()))
+    return Generator(device).manual_seed(int(key.generate_state(1, np.uint64)[0] >> 1))
+
+
+def normal(shape: tuple[int, ...], generator: Generator) -> Tensor:
+    """Return N(0, 1) draws in float64. They are drawn in float32, which is five times faster."""
+    device = generator.device
+    return torch.randn(shape, generator=generator, device=device, dtype=torch.float32).double()
+
+
+def uniform(shape: tuple[int, ...], generator: Generator) -> Tensor:
+    """Return U(0, 1) draws in float64."""
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float64)
+
+
+def balanced(
+    samples: int, columns: int, generator: Generator, against: Tensor | None = None
+) -> Tensor:
+    """Return N(0, I) draws whose sample moments are as exact as their number allows.
+
+    The mean is zero. Given enough samples and few columns, the covariance is also exactly I and
+    the covariance with `against` exactly zero, which removes the sampling error of a linear model.
+
+    Shapes: `against` is (samples, any), and the result is (samples, columns).
+    """
+    noise = normal((samples, columns), generator)
+    noise -= noise.mean(0)
+    total = columns + (0 if against is None else against.shape[1])
+    if total > MAX_BALANCED_COLUMNS or samples < 4 * (total + 1):
+        return noise
+    known = [torch.ones_like(noise[:, :1])] + ([] if against is None else [against - against[:1]])
+    return orthonormal(torch.cat([*known, noise], 1))[:, -columns:] * math.sqrt(samples - 1)
+
+
+def orthonormal(matrix: Tensor) -> Tensor:
+    """Return the Gram–Schmidt basis of the columns, each keeping its direction."""
+    q, r = torch.linalg.qr(matrix)
+    return torch.where(r.diagonal() < 0, -q, q)
+
+
+def systematic(log_weights: Tensor, count: int, offset: Tensor | float) -> Tensor:
+    """Return the indices at positions (k + offset)/count of the cumulative weights.
+
+    Shapes: `log_weights` (samples,) gives (count,), in increasing order.
+    """
+    cumulative = log_weights.softmax(0).cumsum(0)
+    positions = torch.arange(count, device=cumulative.device, dtype=cumulative.dtype) + offset
+    found = torch.searchsorted(cumulative, positions * (cumulative[-1] / count), right=True)
+    return found.clamp_(max=len(cumulative) - 1)

@@ -1,0 +1,1 @@
+"""Training with Lightning, which is slow to import: import this package only to train."""

@@ -1,0 +1,35 @@
+"""The callback that carries what was learned from one filtering step to the next."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+
+class WarmStart(Callback):
+    """Start each `fit` from the weights and Adam moments at which the last one ended.
+
+    Lightning builds a new optimiser for every `fit`, so the moments are lost without this.
+
+    Attributes:
+        carried: "weights" and "moments", each with one entry a parameter; empty before the first
+            fit. It is never changed in place, so a filter's earlier states stay valid.
+    """
+
+    def __init__(self) -> None:
+        self.carried: dict[str, Any] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self.carried:
+            return
+        state = trainer.optimizers[0].state
+        saved = zip(self.carried["weights"], self.carried["moments"], strict=True)
+        for parameter, (weight, moments) in zip(pl_module.parameters(), saved, strict=True):
+            parameter.data.copy_(weight)
+            state[parameter] = {k: v.to(parameter.device, copy=True) for k, v in moments.items()}
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        state = trainer.optimizers[0].state
+        self.carried = {
+            "weights": [parameter.detach().clone() for parameter in pl_module.parameters()],
+            "moments": [dict(state[parameter]) for parameter in pl_module.parameters()],
+        }
