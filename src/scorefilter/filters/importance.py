@@ -1,4 +1,4 @@
-"""Importance weights for the conditional filter, which beat any fit when there are few variables."""
+"""Importance weights for the conditional filter, which are hard to beat on few variables."""
 
 import math
 
@@ -14,7 +14,7 @@ TRIALS = 64
 # Weights are used only if they leave this many effective samples for each variable.
 MIN_EFFECTIVE = 10
 # The share of a copy's noise coordinates that is drawn anew, in standard deviations.
-REFRESH = 0.25
+REFRESH = 0.17
 
 
 def weighting_gain(pairs: Pairs) -> Tensor:
