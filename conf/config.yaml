@@ -4,6 +4,7 @@ defaults:
   - filter: score
   - network: auto
   - trainer: cpu
+  - logger: wandb
   - experiment: null
 
 dim: null # state dimension; the model sets its default

@@ -1,0 +1,1 @@
+name: none # no log; the results are written all the same

@@ -1,0 +1,60 @@
+"""What a job is called, which sweep it belongs to, and the settings that it really uses."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from scorefilter.app.build import build_filter, build_model
+from scorefilter.filters.learned import LearnedFilter
+from scorefilter.report.settings import flatten
+
+
+def flat_config(cfg: DictConfig) -> dict[str, Any]:
+    """Return the settings under dotted keys, with those left unset filled in as the job does."""
+    settings = flatten(OmegaConf.to_container(cfg, resolve=True))
+    model, filter = build_model(cfg), build_filter(cfg)
+    width = None
+    if isinstance(filter, LearnedFilter) and filter.train_steps:
+        width = len(next(filter._build(model).parameters()))
+    used = {"dim": model.dim, "samples": settings.get("filter.samples"), "width": width}
+    if HydraConfig.initialized():
+        used["experiment"] = HydraConfig.get().runtime.choices.get("experiment")
+    # wandb reads a dot as nesting, under which `model` could not also be a name.
+    return {key.replace(".", "/"): value for key, value in (settings | used).items()}
+
+
+def name_and_group(config: dict[str, Any]) -> tuple[str, str | None]:
+    """Return the run's name and its sweep's. In a sweep, the name is what varies."""
+    plain = f"{config['model']} {config['filter']}"
+    if not HydraConfig.initialized():
+        return plain, None
+    hydra = HydraConfig.get()
+    typed = {_key(override): override.lstrip("+") for override in hydra.overrides.task}
+    if hydra.mode != RunMode.MULTIRUN:
+        rest = [text for key, text in typed.items() if not key.startswith(("logger", "hydra"))]
+        rest = [text for text in rest if _key(text) not in ("model", "filter")]
+        return " ".join([plain, *rest])[:128], None
+    folder = Path(hydra.runtime.cwd, hydra.sweep.dir).resolve()
+    swept = _swept_keys(folder, hydra.sweeper.get("params") or {})
+    name = " ".join(text for key, text in typed.items() if swept is None or key in swept)
+    return (name or plain)[:128], "/".join(folder.parts[-2:])[-128:]
+
+
+def _swept_keys(folder: Path, params: Any) -> set[str] | None:
+    """Return the keys that have several values. A job's own overrides do not show which."""
+    try:
+        typed = OmegaConf.select(OmegaConf.load(folder / "multirun.yaml"), "hydra.overrides.task")
+    except OSError:
+        return None
+    lines = [f"{key}={values}" for key, values in params.items()]
+    lines += OmegaConf.to_container(typed) or []
+    parsed = zip(lines, OverridesParser.create().parse_overrides(lines), strict=True)
+    return {_key(line) for line, override in parsed if override.is_sweep_override()}
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")

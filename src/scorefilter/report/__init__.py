@@ -1,0 +1,1 @@
+"""Figures, tables and the sweep report, made from results alone."""

@@ -1,0 +1,208 @@
+"""The figures of one run."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scorefilter.report import style
+from scorefilter.report.style import GREY, frame, literal
+
+MAX_VARIABLES = 4
+MAX_SENSORS = 2
+# More times than this are thinned: the picture has fewer pixels.
+MAX_POINTS = 3000
+
+_CLASSES = {
+    "ScoreFilter": "score",
+    "ConditionalFilter": "conditional",
+    "EnSF": "ensf",
+    "EnKF": "enkf",
+    "LETKF": "letkf",
+    "AuxiliaryParticleFilter": "apf",
+    "BootstrapFilter": "bootstrap",
+    "KalmanFilter": "kalman",
+}
+
+
+def save_run_figures(results: xr.Dataset, folder: Path) -> list[Path]:
+    """Write `estimate.png` and `error.png` in `folder`, and return their paths."""
+    if "mean" not in results or not results.sizes["time"]:
+        return []
+    figures = {"estimate": estimate_figure(results), "error": error_figure(results)}
+    return [style.save(figure, folder / f"{name}.png", 100) for name, figure in figures.items()]
+
+
+def label_of(results: xr.Dataset) -> str:
+    """Return the label of the filter that gave these results."""
+    described = str(results.attrs.get("filter", "filter"))
+    if "MomentGuidance" in described:
+        return "score_moment"
+    name = re.split(r"\W", described)[0]
+    return _CLASSES.get(name, name)
+
+
+def estimate_figure(results: xr.Dataset) -> Figure:
+    """Return the first repeat's estimate of a few variables, with its 90% interval."""
+    label, dim = label_of(results), results.sizes["variable"]
+    colour = style.colour(label)
+    run = results.isel(repeat=0, time=_thinning(results))
+    times, reads = run["time"].values, run["reads"].values if "reads" in run.coords else None
+    variables = _spaced(dim, MAX_VARIABLES)
+    sensors = _spaced(run.sizes["sensor"], MAX_SENSORS) if reads is None else []
+    figure, axes = _stack(len(variables) + len(sensors))
+
+    for panel, index in zip(axes, variables, strict=False):
+        variable = run.isel(variable=index)
+        frame(panel, ylabel=literal(variable["variable"].item(), 24))
+        low, *_, high = variable["quantiles"].values.T
+        if len(times) == 1:
+            panel.vlines(times, low, high, colour, lw=8, alpha=0.25, label="90% interval")
+        else:
+            panel.fill_between(times, low, high, fc=colour, alpha=0.25, label="90% interval")
+        _line(panel, times, variable["mean"].values, colour, f"{literal(label)} mean")
+        if "truth" in run:
+            _line(panel, times, variable["truth"].values, "black", "truth", width=0.8)
+        for sensor in [] if reads is None else np.flatnonzero(reads == index)[:MAX_SENSORS]:
+            _readings(panel, times, run["observations"][:, sensor].values)
+    for panel, index in zip(axes[len(variables) :], sensors, strict=True):
+        sensor = run.isel(sensor=index)
+        frame(panel, ylabel=f"sensor {literal(sensor['sensor'].item(), 17)}")
+        _line(panel, times, sensor["predicted"].values, colour, "forecast reading", dashes="--")
+        _readings(panel, times, sensor["observations"].values)
+
+    for panel in axes:
+        _mark_guard(panel, results)
+    shown = [f"{len(variables)} of {dim:,} variables"] * (dim > len(variables))
+    shown += [f"first of {results.sizes['repeat']} repeats"] * (results.sizes["repeat"] > 1)
+    axes[0].set_title(", ".join(shown), loc="right", size=9, color=GREY, y=1.0, pad=3)
+    _close_time_axis(axes[-1], times)
+    style.shared_legend(figure)
+    return figure
+
+
+def error_figure(results: xr.Dataset) -> Figure:
+    """Return error, spread and ranks; without a truth, spread and innovations."""
+    colour = style.colour(label_of(results))
+    run = results.isel(time=_thinning(results))
+    times, repeats = run["time"].values, run.sizes["repeat"]
+    figure = Figure((10, 5.6))
+    margins = {"left": 0.09, "right": 0.98, "top": 0.9, "bottom": 0.1, "wspace": 0.3}
+    grid = figure.add_gridspec(2, 2, width_ratios=(3, 1), hspace=0.35, **margins)
+    known = "rmse" in results and bool(np.isfinite(results["rmse"].values).any())
+
+    top = frame(figure.add_subplot(grid[0, :]), ylabel="error and spread" if known else "spread")
+    curves = [_root_mean_square(run["spread"].values)]
+    if known:
+        for errors in run["rmse"].values[: 20 * (repeats > 1)]:
+            _line(top, times, errors, colour, "each repeat", width=0.5, alpha=0.3)
+            curves.append(errors)
+        curves.append(run["rmse_curve"].values)
+        name = f"RMSE over {repeats} repeats" if repeats > 1 else "RMSE"
+        _line(top, times, curves[-1], colour, name)
+    _line(top, times, curves[0], "black", "spread", width=1.0, dashes="--")
+    style.log_if_wide(top, np.concatenate(curves))
+    _mark_guard(top, results)
+    _close_time_axis(top, times)
+
+    # A calibrated filter's innovations are N(0, 1).
+    sensors = _spaced(run.sizes["sensor"], max(1, min(20, MAX_POINTS // len(times))))
+    innovations = run["innovation"].isel(repeat=0, sensor=sensors).values
+    bottom = frame(figure.add_subplot(grid[1, 0]), ylabel="innovation (forecast sd)")
+    bottom.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="±2 sd")
+    bottom.plot(np.repeat(times, len(sensors)), innovations.ravel(), ".", color=colour, ms=3)
+    if (np.abs(innovations) > 10).any():
+        bottom.set_yscale("symlog", linthresh=2)
+        bottom.yaxis.set_major_formatter("{x:g}")
+    _close_time_axis(bottom, times)
+
+    side = figure.add_subplot(grid[1, 1])
+    if known:
+        _ranks(side, results, colour)
+    else:
+        _innovation_density(side, innovations, colour)
+    style.shared_legend(figure)
+    return figure
+
+
+def _ranks(axes: Axes, results: xr.Dataset, colour: str) -> None:
+    shares = results["rank_histogram"].mean(("repeat", "time")).values
+    axes.bar(results["rank"].values, shares, 0.9 / len(shares), color=colour)
+    axes.axhline(1 / len(shares), color="black", lw=1, ls=":", label="calibrated")
+    frame(axes, "rank of the truth", "share")
+
+
+def _innovation_density(axes: Axes, innovations: np.ndarray, colour: str) -> None:
+    seen, z = innovations[np.isfinite(innovations)], np.linspace(-4, 4, 81)
+    if len(seen):
+        axes.hist(seen.clip(-4, 4), z[::5].tolist(), density=True, color=colour)
+    axes.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "k:", lw=1, label="calibrated")
+    frame(axes, "innovation (forecast sd)", "density")
+
+
+def _stack(rows: int) -> tuple[Figure, list[Axes]]:
+    """Return panels that share time. Fixed margins draw twice as fast as an automatic layout."""
+    height = 1.2 + max(1.6 * rows, 3.0)
+    figure = Figure((10, height))
+    margins = {"left": 0.1, "right": 0.98, "top": 1 - 0.6 / height, "bottom": 0.6 / height}
+    return figure, list(
+        figure.subplots(rows, sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]
+    )
+
+
+def _line(
+    axes: Axes,
+    times: np.ndarray,
+    values: np.ndarray,
+    colour: str,
+    label: str,
+    width: float = 1.6,
+    dashes: str = "-",
+    alpha: float = 1.0,
+) -> None:
+    """Draw a curve. A value between two gaps has no line to it, so it gets a dot."""
+    present = np.pad(np.isfinite(values), 1)
+    alone = present[1:-1] & ~present[:-2] & ~present[2:]
+    dots = {"marker": "o", "ms": 1.5 + width, "markevery": alone.tolist()} if alone.any() else {}
+    if present.any():
+        axes.plot(
+            times, values, color=colour, lw=width, ls=dashes, alpha=alpha, label=label, **dots
+        )
+
+
+def _readings(axes: Axes, times: np.ndarray, values: np.ndarray) -> None:
+    size = 4 if len(times) <= 300 else 2
+    axes.plot(times, values, ".", color=GREY, ms=size, zorder=1.5, label="observations")
+
+
+def _mark_guard(axes: Axes, results: xr.Dataset) -> None:
+    fired = results["time"].values[results["guard"][0].values > 0]
+    if len(fired):
+        top, where = np.ones(len(fired)), axes.get_xaxis_transform()
+        axes.plot(fired, top, "kv", ms=5, transform=where, clip_on=False, label="guard fired")
+
+
+def _close_time_axis(axes: Axes, times: np.ndarray) -> None:
+    axes.set_xlabel("date" if times.dtype.kind == "M" else "time")
+    style.time_axis(axes, times)
+    if len(times) == 1:
+        margin = np.timedelta64(3, "D") if times.dtype.kind == "M" else abs(times[0]) / 100 or 1
+        axes.set_xlim(times[0] - margin, times[0] + margin)
+
+
+def _thinning(results: xr.Dataset) -> slice:
+    return slice(None, None, math.ceil(results.sizes["time"] / MAX_POINTS))
+
+
+def _spaced(size: int, most: int) -> list[int]:
+    """Return at most `most` indices, spread from the first to the last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int).tolist()
+
+
+def _root_mean_square(values: np.ndarray) -> np.ndarray:
+    """Reduce (repeats, times) to (times,), over the repeats that got that far."""
+    return np.sqrt(np.nansum(values**2, 0) / np.maximum(np.isfinite(values).sum(0), 1))

@@ -1,0 +1,103 @@
+"""What every figure shares: colours, frames, time axes and saving."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, and three of Paul Tol's colours.
+COLOURS = {
+    "score": "#0072B2",
+    "score_moment": "#56B4E9",
+    "conditional": "#332288",
+    "ensf": "#999933",
+    "enkf": "#CC79A7",
+    "letkf": "#009E73",
+    "apf": "#D55E00",
+    "bootstrap": "#E69F00",
+    "kalman": "#882255",
+}
+OTHER = "#44AA99"
+GREY = "#666666"
+
+
+def colour(label: str) -> str:
+    """Return the colour of a filter, by its label."""
+    return COLOURS.get(label, OTHER)
+
+
+def literal(text: object, limit: int = 40) -> str:
+    """Return a user's text, shortened to fit a label and safe from matplotlib's mathematics."""
+    text = " ".join(str(text).split())
+    if len(text) > limit:
+        text = f"{text[: limit // 2]}…{text[1 - limit // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def frame(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:
+    """Label the axes, and give them the common look."""
+    axes.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#EBEBEB", linewidth=0.6)
+    return axes
+
+
+def panels(
+    rows: int, columns: int, width: float = 4.2, height: float = 3.0
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, row by row. Sizes are those of one panel, in inches."""
+    figure = Figure((width * columns, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def shared_legend(figure: Figure, columns: int = 6) -> None:
+    """Put one legend above the panels, with each label once."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    place = "outside upper center" if figure.get_layout_engine() else "upper center"
+    if entries:
+        figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
+
+
+def time_axis(axes: Axes, times: np.ndarray) -> None:
+    """Give dates short tick labels, and numbers such as years no offset."""
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator()
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axes.xaxis.set_major_formatter(ticker.ScalarFormatter(useOffset=False))
+
+
+def log_if_wide(axes: Axes, values: np.ndarray) -> None:
+    """Use a logarithmic y axis for positive values that span over a decade, else start at zero."""
+    values = values[np.isfinite(values)]
+    if len(values) and values.min() > 0 and values.max() > 20 * values.min():
+        log_axis(axes)
+    else:
+        axes.set_ylim(bottom=0)
+
+
+def log_axis(axes: Axes) -> None:
+    """Make the y axis logarithmic. Plain tick labels spare the slow start of mathtext."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 100 * low:
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def save(figure: Figure, path: Path, dpi: int = 130) -> Path:
+    """Write a PNG file, and return its path."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is drawn as boxes, which says as much.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(path, dpi=dpi)
+    return path
