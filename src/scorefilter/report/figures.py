@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scorefilter.report import style
+from scorefilter.report.statistics import root_mean_square
 from scorefilter.report.style import GREY, frame, literal
 
 MAX_VARIABLES = 4
@@ -96,7 +97,7 @@ def error_figure(results: xr.Dataset) -> Figure:
     known = "rmse" in results and bool(np.isfinite(results["rmse"].values).any())
 
     top = frame(figure.add_subplot(grid[0, :]), ylabel="error and spread" if known else "spread")
-    curves = [_root_mean_square(run["spread"].values)]
+    curves = [root_mean_square(run["spread"].values)[0]]
     if known:
         for errors in run["rmse"].values[: 20 * (repeats > 1)]:
             _line(top, times, errors, colour, "each repeat", width=0.5, alpha=0.3)
@@ -201,8 +202,3 @@ def _thinning(results: xr.Dataset) -> slice:
 def _spaced(size: int, most: int) -> list[int]:
     """Return at most `most` indices, spread from the first to the last."""
     return np.linspace(0, size - 1, min(size, most)).round().astype(int).tolist()
-
-
-def _root_mean_square(values: np.ndarray) -> np.ndarray:
-    """Reduce (repeats, times) to (times,), over the repeats that got that far."""
-    return np.sqrt(np.nansum(values**2, 0) / np.maximum(np.isfinite(values).sum(0), 1))

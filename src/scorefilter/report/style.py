@@ -80,7 +80,7 @@ def log_if_wide(axes: Axes, values: np.ndarray) -> None:
     if len(values) and values.min() > 0 and values.max() > 20 * values.min():
         log_axis(axes)
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.08 * values.max(initial=0) or 1)
 
 
 def log_axis(axes: Axes) -> None:

@@ -107,7 +107,7 @@ def _logged_in() -> bool:
 
 
 def _run_id(folder: Path, config: dict[str, Any], resumed_steps: int) -> str:
-    """Return the id of the run that this job began, even before its first checkpoint, or a new one."""
+    """Return the id of the run that this job began, with or without a checkpoint, or a new one."""
     with suppress(OSError, ValueError, KeyError):
         earlier = json.loads((folder / "job.json").read_text(encoding="utf-8"))["init"]
         if resumed_steps or earlier["config"] == json.loads(json.dumps(config, default=str)):

@@ -1,0 +1,6 @@
+"""Reproduce the paper's experiments: python scripts/paper.py OUT_DIR [--quick]"""
+
+from scorefilter.app.paper import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

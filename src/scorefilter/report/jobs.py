@@ -1,0 +1,101 @@
+"""Reading a job's folder, in whatever state it was left."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import yaml
+
+from scorefilter.report.settings import flatten
+from scorefilter.report.statistics import mean_where_known
+
+AVERAGED = ("rmse", "spread", "crps", "coverage")
+SUMMED = ("log_likelihood", "seconds", "lost")
+
+
+@dataclass
+class Job:
+    """One job of a sweep.
+
+    Attributes:
+        status: "finished", "failed", "unfinished", "damaged" or "not started".
+        note: Why it is not finished.
+        overrides: What was typed, by key.
+        settings: The resolved config, flat; empty if the job never got that far.
+        metrics: Arrays (repeats, steps) of a finished job.
+    """
+
+    folder: Path | None
+    status: str
+    note: str = ""
+    overrides: dict[str, str] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def per_repeat(self, name: str) -> np.ndarray:
+        """Return a metric of each repeat: its mean over time, or for `SUMMED` its total."""
+        values = self.metrics[name]
+        means = mean_where_known(values, 1)
+        return means * (~np.isnan(values)).sum(1) if name in SUMMED else means
+
+
+def by_key(overrides: list[str]) -> dict[str, str]:
+    """Return command-line overrides as values by key."""
+    pairs = (override.partition("=") for override in overrides)
+    return {key.lstrip("+"): value for key, _, value in pairs}
+
+
+def find_jobs(root: Path) -> list[Job]:
+    """Return every job at or below `root`, numbered folders in their order."""
+    jobs = []
+    for folder, children, files in os.walk(root):
+        ran = {"results.nc", "summary.json", "error.txt"} & set(files)
+        if ".hydra" in children or ran or ("config.yaml" in files and "multirun.yaml" not in files):
+            jobs.append(read_job(Path(folder)))
+        children[:] = sorted(
+            (name for name in children if not name.startswith(".") and name != "wandb"),
+            key=lambda name: name.zfill(20) if name.isdigit() else name,
+        )
+    return jobs
+
+
+def read_job(folder: Path) -> Job:
+    """Return the job in this folder. A file that cannot be read makes it "damaged"."""
+    job = Job(folder, "unfinished", "still running, or interrupted")
+    finished = (folder / "summary.json").exists()
+    try:
+        if (path := folder / ".hydra" / "overrides.yaml").exists():
+            job.overrides = by_key(yaml.safe_load(path.read_bytes()))
+        if (path := folder / "config.yaml").exists() or finished:
+            job.settings = flatten(yaml.safe_load(path.read_bytes()))
+        if finished:
+            json.loads((path := folder / "summary.json").read_bytes())
+            job.metrics = _metrics(path := folder / "results.nc")
+            job.status, job.note = "finished", ""
+        elif (path := folder / "error.txt").exists():
+            lines = path.read_text(encoding="utf-8", errors="replace").strip().splitlines() or [""]
+            job.status, job.note = "failed", lines[-1 if lines[0].startswith("Traceback") else 0]
+        elif not folder.exists():
+            job.status, job.note = "not started", ""
+    # A damaged file can fail in any of its reader's ways, and must not cost the other jobs' report.
+    except Exception:
+        job.status = "damaged"
+        job.note = f"{path.name} {'cannot be read' if path.exists() else 'is missing'}"
+    return job
+
+
+def open_results(path: Path) -> xr.Dataset:
+    """Open a results file lazily, since its estimates can be larger than memory."""
+    return xr.open_dataset(path, engine="h5netcdf")
+
+
+def _metrics(path: Path) -> dict[str, np.ndarray]:
+    with open_results(path) as results:
+        blank = np.full(results["spread"].shape, np.nan)
+        return {
+            name: results[name].values if name in results else blank for name in AVERAGED + SUMMED
+        }
