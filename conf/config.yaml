@@ -6,6 +6,8 @@ defaults:
   - trainer: cpu
   - logger: wandb
   - experiment: null
+  - override hydra/job_logging: file
+  - override hydra/hydra_logging: disabled
 
 dim: null # state dimension; the model sets its default
 beta: null # the β of dX = drift·dt + β·dW; the model sets its default
@@ -16,11 +18,20 @@ warm_start: true # carry weights and optimiser state from step to step
 steps: null # observation times; unset, the model's usual number or all rows of the file
 repeats: 1 # independent repetitions inside this job
 seed: 0 # root seed of the repeats
+keep_models: false # store the density of every step, not only the last of each repeat
 
 observations: null # file of observations; unset, a twin experiment is simulated
 truth: null # file of true states, for the metrics alone
 controls: null # file of control inputs, for a model that takes them
 columns: null # the observed columns by name, in the model's order
+
+read: # answers for files that can be read in more than one way
+  time_column: null # the column of times, where neither its name nor its dates reveal it
+  encoding: null # of a text file with no byte-order mark, such as cp1252
+  decimal: null # point or comma
+  date_order: null # dmy, mdy or ymd
+  sheet: null # a workbook's sheet, by name or by number from 1
+  blank_rows: null # skip or missing, in a file without times
 
 estimate: {} # parameters to add to the state, as +estimate.forcing=[mean,sd]
 tuning: {} # each filter's settings in a preset, under the filter's name
@@ -34,3 +45,9 @@ model: # what is null is left to the model
   angles: null # indices from 0 of the readings that wrap at ±π
   start_time: null # when the prior holds; unset, one interval before the first row
   time_unit: null # one unit of model time, for files with dates: second, ..., day, ..., year
+
+hydra: # microseconds keep apart commands that start in the same second
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f} # give the same folder again to resume
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S_%f} # likewise, for a sweep

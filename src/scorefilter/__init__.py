@@ -6,6 +6,7 @@ from typing import Any
 # Names are imported on first use, so that `scorefilter --help` does not wait for torch.
 _HOMES = {
     "api": ["assimilate"],
+    "app.density": ["load_density"],
     "assimilation": ["Step"],
     "diffusion.guidance": ["DampedGuidance", "MomentGuidance"],
     "diffusion.networks": ["Network"],

@@ -9,12 +9,14 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.api import pose
+from scorefilter.app.config import FILES
 from scorefilter.assimilation import Assimilation
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter
 from scorefilter.models.model import Model
 from scorefilter.models.parameters import estimate_parameters
 from scorefilter.numerics import checks
+from scorefilter.problem import Problem
 
 
 def instantiate(key: str, node: Any) -> Any:
@@ -74,9 +76,17 @@ def build_device(cfg: DictConfig) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device())
 
 
+def build_problem(cfg: DictConfig) -> Problem:
+    """Return the model with its observation times and files."""
+    columns = cfg.columns
+    if columns is not None:
+        columns = list(map(str, columns)) if OmegaConf.is_list(columns) else [str(columns)]
+    observations, truth, controls = (None if cfg[key] is None else str(cfg[key]) for key in FILES)
+    read = {key: value for key, value in _plain(cfg.read).items() if value is not None}
+    return pose(build_model(cfg), observations, truth, controls, columns, cfg.steps, read)
+
+
 def build_run(cfg: DictConfig, folder: Path | None = None) -> Assimilation:
     """Return the checked run, not yet started. Large results are streamed to `folder`."""
-    model, filter = build_model(cfg), build_filter(cfg)
-    columns = None if cfg.columns is None else [str(name) for name in cfg.columns]
-    problem = pose(model, cfg.observations, cfg.truth, cfg.controls, columns, cfg.steps)
+    filter, problem = build_filter(cfg), build_problem(cfg)
     return Assimilation(problem, filter, cfg.repeats, cfg.seed, build_device(cfg), folder)

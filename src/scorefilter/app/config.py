@@ -9,6 +9,8 @@ from omegaconf import DictConfig
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries its own copy of the tree; a checkout has it at the top.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+# The keys that name input files.
+FILES = ("observations", "truth", "controls")
 
 
 def compose_config(overrides: Sequence[str]) -> DictConfig:

@@ -1,0 +1,136 @@
+"""The command `scorefilter`. Nothing here imports torch, so that help and typos are quick."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+
+from scorefilter.app import signals
+from scorefilter.app.config import CONF
+from scorefilter.app.launch import launch
+from scorefilter.app.messages import one_line
+from scorefilter.app.sweep import plan
+from scorefilter.app.task import Origin
+from scorefilter.errors import InputError
+
+GROUPS = ("model", "filter", "filter/guidance", "network", "trainer", "logger", "experiment")
+EXAMPLES = """\
+examples:
+  scorefilter -m model=lorenz96 dim=10,100
+  scorefilter experiment=paper/bearing filter=apf
+  scorefilter model=lorenz96 dim=40 observations=obs.csv truth=truth.csv
+  scorefilter -m beta=0.2,0.3 hydra/launcher=slurm hydra.launcher.partition=NAME
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the command, and exit: with 0 only if every job has finished."""
+    try:
+        with signals.stopping():
+            status = _command(_parser().parse_intermixed_args(argv))
+    except signals.Interrupted as stop:
+        print(f"Interrupted by {stop.name} before any work.", file=sys.stderr)
+        raise
+    except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"Error: {one_line(error)}", file=sys.stderr)
+        status = 1
+    finally:
+        GlobalHydra.instance().clear()
+        HydraConfig.instance().cfg = None
+    sys.exit(status)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "scorefilter",
+        usage="scorefilter [-m] [KEY=VALUE ...]",
+        description="Estimate a state from noisy observations, with a score-based filter.",
+        add_help=False,
+    )
+    add = parser.add_argument
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="a key or a group, from those below")
+    add("-h", "--help", action="store_true", help="show this help")
+    add("--version", action="store_true", help="show the version")
+    add("-m", "--multirun", action="store_true", help="sweep over each KEY=A,B,...")
+    add("-cd", "--config-dir", metavar="DIR", help="a folder of your own, with model/NAME.yaml")
+    add("-cn", "--config-name", metavar="NAME", default="config", help="the primary config")
+    add("-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and run nothing")
+    add("--resolve", action="store_true", help="with --cfg, fill in each ${...}")
+    add("-p", "--package", metavar="KEY", help="with --cfg, show only this part")
+    return parser
+
+
+def _command(args: argparse.Namespace) -> int:
+    if args.version:
+        print(f"scorefilter {metadata.version('scorefilter')}")
+        return 0
+    origin = Origin(Path.cwd(), _user_folders(args.config_dir))
+    if args.help:
+        print(_help(origin.folders))
+        return 0
+    # `hydra.main` offers no place to check a sweep before it starts, nor to add search folders.
+    version.setbase("1.3")
+    search_path = create_config_search_path(str(CONF))
+    for folder in origin.folders:
+        search_path.prepend("user", f"file://{folder}", SearchPathQuery(provider="schema"))
+    hydra = Hydra.create_main_hydra2("assimilate", search_path)
+    name, overrides = args.config_name, args.overrides
+    if args.cfg:
+        hydra.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
+        return 0
+    _refuse_hidden(origin.folders, overrides)
+    origin.make_importable()
+    return launch(hydra, name, overrides, plan(hydra, name, overrides, args.multirun), origin)
+
+
+def _user_folders(given: str | None) -> tuple[Path, ...]:
+    """Return the folders whose YAML files join the built-in ones, the first to be searched first."""
+    folders = [Path.cwd() / "conf", Path.cwd()]
+    if given is not None:
+        folders.insert(0, Path(given).expanduser().absolute())
+        if not folders[0].is_dir():
+            raise InputError(f"--config-dir {given} is not a folder. Check the path.")
+    return tuple(f for f in dict.fromkeys(folders) if f.is_dir() and f.resolve() != CONF)
+
+
+def _refuse_hidden(folders: Sequence[Path], overrides: Sequence[str]) -> None:
+    """Hydra takes the built-in file where both have one name, and would not say so."""
+    for group, _, values in (item.partition("=") for item in overrides):
+        for value in values.split(",") if group in GROUPS else ():
+            built_in = CONF / group / f"{value}.yaml"
+            for own in (folder / group / f"{value}.yaml" for folder in folders):
+                if (
+                    own.is_file()
+                    and built_in.is_file()
+                    and own.read_bytes() != built_in.read_bytes()
+                ):
+                    raise InputError(f"{own} has the name of a built-in {group}. Rename it.")
+
+
+def _help(folders: Sequence[Path]) -> str:
+    lines = []
+    for group in GROUPS:
+        pattern = "*/*.yaml" if group == "experiment" else "*.yaml"
+        names = {
+            str(path.relative_to(root / group).with_suffix(""))
+            for root in (CONF, *folders)
+            for path in (*(root / group).glob("*.yaml"), *(root / group).glob(pattern))
+        }
+        lines.append(f"  {group}: {', '.join(sorted(names))}")
+    lines.append("  hydra/launcher: basic, joblib, slurm")
+    # The file's own comments describe the keys. Its first paragraph is the list of defaults.
+    keys = (CONF / "config.yaml").read_text(encoding="utf-8").partition("\n\n")[2]
+    groups = "\n".join(["groups, chosen as GROUP=NAME:", *lines, ""])
+    title = "keys (--cfg job adds those of the chosen model and filter):\n"
+    return "\n".join([_parser().format_help(), EXAMPLES, groups, title, keys.rstrip()])

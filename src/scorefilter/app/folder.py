@@ -1,0 +1,118 @@
+"""A job's folder: whose it is, who is using it, and how far it got."""
+
+import errno
+import fcntl
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from scorefilter.app.config import FILES
+from scorefilter.errors import InputError
+from scorefilter.io.atomic import replacing
+
+FORMAT_VERSION = 1
+# These cannot change results. A preset's tuning counts through `filter`, and a file by its digest.
+FREE_KEYS = ("logger", "keep_models", "tuning", "format_version", *FILES)
+# Time for a process that has just been killed to let go of the folder.
+LOCK_SECONDS = 2.0
+
+
+def write_config(run_dir: Path, config: dict[str, Any]) -> None:
+    """Store the resolved config, which claims the folder for it."""
+    with replacing(run_dir / "config.yaml") as partial:
+        partial.write_text(OmegaConf.to_yaml(config), encoding="utf-8")
+
+
+def read_config(run_dir: Path) -> dict[str, Any] | None:
+    """Return the stored config, or None if no job has used the folder."""
+    path = run_dir / "config.yaml"
+    if not path.exists():
+        return None
+    try:
+        config: Any = OmegaConf.to_container(OmegaConf.load(path))
+        newer = config["format_version"] > FORMAT_VERSION
+    except Exception:
+        raise InputError(f"{path} is damaged or not a run's. Use another folder.") from None
+    if newer:
+        raise InputError(f"{path} has a newer format version. Upgrade scorefilter.")
+    return config
+
+
+def read_summary(run_dir: Path) -> dict[str, Any] | None:
+    """Return the summary, or None if the job has not finished."""
+    path = run_dir / "summary.json"
+    try:
+        return json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        raise InputError(f"{path} is damaged. Delete it, and the job runs again.") from None
+
+
+def require_same(run_dir: Path, config: dict[str, Any]) -> None:
+    """Raise `InputError` if the folder holds a run whose results would differ."""
+    stored = read_config(run_dir)
+    if stored is None:
+        if any((run_dir / name).exists() for name in ("summary.json", "checkpoints")):
+            raise InputError(f"{run_dir} holds a run but not its config.yaml. Use another folder.")
+        return
+    old, new = (
+        flatten({k: v for k, v in c.items() if k not in FREE_KEYS}) for c in (stored, config)
+    )
+    changes = []
+    # The top-level keys come first, since the others mostly follow from them.
+    for key in sorted(old | new, key=lambda key: key.count(".")):
+        was, now = old.get(key), new.get(key)
+        if was == now or repr(was) == repr(now):
+            continue
+        if key.startswith("sha256."):
+            changes.append(f"the contents of {key.removeprefix('sha256.')} differ")
+        else:
+            changes.append(f"{key} was {_shown(was)} and is now {_shown(now)}")
+    if changes:
+        more = f"; and {len(changes) - 6} more" if len(changes) > 6 else ""
+        raise InputError(
+            f"{run_dir} holds a run with another config: {'; '.join(changes[:6])}{more}. "
+            "Use the same settings, or another folder."
+        )
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value is None else f"{value!s:.40}"
+
+
+def flatten(tree: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested settings under dotted keys."""
+    flat = {}
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat
+
+
+@contextmanager
+def locked(run_dir: Path) -> Iterator[None]:
+    """Keep other processes out. The system lets go however this one ends, so no lock is stale."""
+    with open(run_dir / ".lock", "a") as file:
+        deadline = time.monotonic() + LOCK_SECONDS
+        while not _lock(file.fileno()):
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"Another process is running in {run_dir}. Wait for it, or use another folder."
+                )
+            time.sleep(0.1)
+        yield
+
+
+def _lock(descriptor: int) -> bool:
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some cluster file systems have no locks, which is no reason to refuse to run.
+        return error.errno not in (errno.EACCES, errno.EAGAIN)
+    return True

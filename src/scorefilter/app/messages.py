@@ -1,0 +1,89 @@
+"""What the terminal shows besides the progress bar: one-line errors, and the final table."""
+
+import difflib
+import errno
+import re
+import sysconfig
+import traceback
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf.errors import OmegaConfBaseException
+
+from scorefilter.errors import FilterError, InputError
+
+COLUMNS = ("rmse", "spread", "crps", "coverage", "log_likelihood", "seconds")
+
+
+def unknown_key(key: str, known: Iterable[str]) -> str:
+    """Return the error for a key that nothing reads."""
+    close = difflib.get_close_matches(key, list(known), n=1, cutoff=0.75)
+    return f"There is no key {key}. " + (f"Did you mean {close[0]}?" if close else "See --help.")
+
+
+def one_line(error: BaseException) -> str:
+    """Return the cause of any error as one line."""
+    return " ".join(_describe(error).split())
+
+
+def _describe(error: BaseException) -> str:
+    text = str(error)
+    if isinstance(error, InputError | FilterError):
+        return text
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"The disk is full ({error.strerror}). Make room, then run the same command in the "
+            "same folder to go on from the last checkpoint."
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).partition("/")
+        return f"There is no {group} {name}. Choose from {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"{error.override} cannot be read. Write key=value, and quote an unusual value."
+    if isinstance(error, OmegaConfBaseException):
+        return f"{error.full_key or 'The config'}: {text.splitlines()[0]}."
+    if isinstance(error, HydraException):
+        if swept := re.match(r"Ambiguous value for argument '(.*)'", text):
+            return f"{swept[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
+        cause = f": {_describe(error.__cause__)}" if error.__cause__ else ""
+        return text.split("Config search path:")[0] + cause
+    return f"{type(error).__name__}: {text}{_users_line(error)}"
+
+
+def _users_line(error: BaseException) -> str:
+    """Return the last place that the error passed in the user's own code, if any."""
+    libraries = (*sysconfig.get_paths().values(), str(Path(__file__).parents[1]), "<")
+    libraries = tuple(path for path in libraries if path != sysconfig.get_path("data"))
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith(libraries) and "site-packages" not in frame.filename:
+            return f" ({frame.filename}, line {frame.lineno})"
+    return ""
+
+
+def table(rows: Sequence[tuple[str, dict[str, Any] | str]]) -> str:
+    """Return one line for each labelled job: its summary, or a word on why it has none."""
+    summaries = [row for _, row in rows if isinstance(row, dict)]
+    columns = [name for name in COLUMNS if any(s.get(name) is not None for s in summaries)]
+    width = max(len(label) for label, _ in rows)
+
+    def line(label: str, cells: Iterable[str]) -> str:
+        padded = (cell.rjust(max(len(name), 9)) for name, cell in zip(columns, cells, strict=True))
+        return "  ".join([label.ljust(width), *padded])
+
+    lines = [line("", columns)] if columns else []
+    for label, row in rows:
+        if isinstance(row, str):
+            lines.append(f"{label.ljust(width)}  {row}")
+        else:
+            lines.append(line(label, (_number(name, row.get(name)) for name in columns)))
+    return "\n".join(lines)
+
+
+def _number(name: str, value: float | None) -> str:
+    if value is None:
+        return "-"
+    return format(value, {"seconds": ".1f", "log_likelihood": ".3f"}.get(name, ".4g"))

@@ -1,0 +1,94 @@
+"""The files of a run's results. Each is whole or absent."""
+
+import csv
+import errno
+import io
+import json
+import math
+import mmap
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import xarray as xr
+
+from scorefilter.io.atomic import replacing
+from scorefilter.recording import FORMAT_VERSION
+
+MAX_CSV_VARIABLES = 1000
+# An array that is mapped from a file is copied this many bytes at a time.
+SLAB_BYTES = 2**24
+
+
+def write_results(results: xr.Dataset, path: Path) -> None:
+    """Write netCDF. Arrays that are mapped from files never come into memory whole."""
+    mapped = {str(name): a for name, a in results.data_vars.items() if _mapping(a.data) is not None}
+    # HDF5 does not recover from a failed write, so it works in memory or where there is room.
+    small = io.BytesIO()
+    results.drop_vars(mapped).to_netcdf(small, engine="h5netcdf")  # type: ignore[call-overload]
+    with replacing(path) as partial:
+        partial.write_bytes(small.getbuffer())
+        if not mapped:
+            return
+        if shutil.disk_usage(path.parent).free < sum(a.nbytes for a in mapped.values()) + 2**20:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+        with h5netcdf.File(partial, "a") as file:
+            for name, array in mapped.items():
+                _copy(array.data, file.create_variable(name, array.dims, "f8"))
+
+
+def _mapping(array: Any) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None
+
+
+def _copy(source: np.ndarray, target: Any) -> None:
+    mapping, rows = _mapping(source), max(1, SLAB_BYTES // source[0, 0].nbytes)
+    assert mapping is not None
+    for repeat in range(len(source)):
+        for start in range(0, source.shape[1], rows):
+            slab = repeat, slice(start, min(start + rows, source.shape[1]))
+            target[slab] = source[slab]
+            # Pages that were read count towards a job's memory until they are given back.
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def write_estimates(results: xr.Dataset, path: Path) -> None:
+    """Write each finished step's means and standard deviations, unless there are too many."""
+    if results.sizes["variable"] > MAX_CSV_VARIABLES:
+        return
+    names = [_as_text(str(name)) for name in results["variable"].values]
+    times = _times(results["time"].values)
+    mean, std = results["mean"].values, results["std"].values
+    with replacing(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
+        header = [f"{name}_{part}" for name in names for part in ("mean", "std")]
+        csv.writer(file, lineterminator="\n").writerow(["repeat", "time", *header])
+        for repeat, index in np.argwhere(results["seconds"].notnull().values):
+            row = np.stack([mean[repeat, index], std[repeat, index]], 1).ravel().tolist()
+            file.write(f"{repeat},{times[index]},{','.join(map(repr, row))}\n")
+
+
+def _as_text(name: str) -> str:
+    """Return a name that a spreadsheet will not run as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def _times(times: np.ndarray) -> list[str]:
+    if times.dtype.kind != "M":
+        return [repr(time).removesuffix(".0") for time in times.tolist()]
+    units: tuple[Any, ...] = ("D", "s", "ms", "us", "ns")
+    unit = next(unit for unit in units if (times.astype(f"M8[{unit}]") == times).all())
+    return np.datetime_as_string(times, unit).tolist()
+
+
+def write_summary(numbers: dict[str, float | None], path: Path) -> dict[str, Any]:
+    """Write flat numbers as strict JSON, in which only null can stand for infinity. Return them."""
+    finite = {k: v if v is not None and math.isfinite(v) else None for k, v in numbers.items()}
+    summary = finite | {"format_version": FORMAT_VERSION}
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(summary, indent=2) + "\n")
+    return summary
