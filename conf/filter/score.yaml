@@ -15,7 +15,7 @@ train_steps: ${oc.select:tuning.${.name}.train_steps,30} # most Adam steps in a 
 patience: ${oc.select:tuning.${.name}.patience,1} # rounds of 10 steps with no held-out gain
 radius: ${oc.select:tuning.${.name}.radius,null} # localisation radius in sites, on a ring
 inflation: ${oc.select:tuning.${.name}.inflation,1.0} # factor on the anomalies after an update
-batch_size: 128 # samples in one Adam step
+batch_size: null # samples in one Adam step; unset, 40% of them and at least 128
 learning_rate: 3.0e-4 # Adam's
 loss: denoising # or sliced
 loss_weight: 0.0 # the power p of λ(τ) = τ^p

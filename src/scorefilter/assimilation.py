@@ -174,7 +174,7 @@ def to_device(tree: Any, device: torch.device) -> Any:
 def check(
     model: Model, filter: Filter, start: float, end: float, rows: int = 0, streamed: bool = False
 ) -> None:
-    """Raise `InputError` unless the filter can run on the model, and keep `rows` steps in memory."""
+    """Raise `InputError` unless the filter can run on the model, and store `rows` steps."""
     if not isinstance(filter, Filter):
         raise InputError(f"filter must be a filter such as scorefilter.EnKF(), not {filter!r:.60}.")
     sizes = model.dim + model.sensors.size
@@ -183,9 +183,9 @@ def check(
     have = psutil.virtual_memory().total
     if working + results + 200 * sizes > have:
         raise InputError(
-            f"This run needs about {working / 1e9:,.1f} GB for its samples and {results / 1e9:,.1f} "
-            f"GB for its results, and the machine has {have / 1e9:.1f} GB. "
+            f"This run needs about {working / 1e9:,.1f} GB for its samples and "
+            f"{results / 1e9:,.1f} GB for its results, and the machine has {have / 1e9:.1f} GB. "
             "Lower samples, dim, steps or repeats."
         )
     filter.check(model)
-    model._check(start, end if end > start else start + model.dt, filter.needs_gradient)
+    model._check(start, end, filter.needs_gradient)

@@ -88,7 +88,7 @@ class Recorder:
             self.arrays[name][: self.count] = rows.cpu().numpy()
 
     def dataset(self) -> xr.Dataset:
-        """Return the steps so far. An unfinished first repeat is cut short, and a later one padded."""
+        """Return the steps so far. An unfinished repeat is padded, or cut short if it is first."""
         problem, model = self.problem, self.problem.model
         steps = min(len(problem.times), self.count)
         repeats = math.ceil(self.count / len(problem.times))

@@ -11,9 +11,6 @@ from scorefilter.diffusion.gaussian import Gaussian
 from scorefilter.diffusion.schedule import diffusion_squared
 from scorefilter.numerics import checks, ring
 
-# Up to this many variables, moment guidance solves for each sample exactly.
-MAX_EXACT_DIM = 12
-
 
 class Misfit(Protocol):
     """The likelihood in the sampler's coordinates, with r = Σ^−½(y − g) and G = −∂r/∂z.
@@ -134,7 +131,8 @@ class MomentGuidance:
         conditioned law. `variance` holds the eigenvalues of V; x and guess are (samples, dim).
         """
         dim, root = x.shape[1], gaussian.vectors * variance.sqrt()
-        in_blocks = misfit.separable and dim > MAX_EXACT_DIM
+        # One direct solve serves all samples of a small linear problem, and is the more accurate.
+        in_blocks = misfit.separable and not (misfit.linear and len(root) == 1)
         noise = 0.0 if draw is None else draw(dim if in_blocks else misfit.size)
         for _ in range(1 if misfit.linear else self.iterations):
             if in_blocks:
@@ -155,14 +153,16 @@ class MomentGuidance:
         misfit: Misfit, root: Tensor, offset: Tensor, guess: Tensor, noise: Tensor | float
     ) -> Tensor:
         gradient, curvature = misfit.diagonal(guess)
-        # The samples share one factorisation. Taking their largest curvature keeps each iteration
-        # stable, and leaves its fixed point unchanged.
-        shared, block = curvature.nan_to_num(0).amax(0, keepdim=True), root.shape[-1]
+        # The samples share one factorisation, at their mean curvature. Each step is then rescaled
+        # as if V were diagonal, which leaves the iteration's fixed point unchanged.
+        shared, block = curvature.nan_to_num(0).mean(0, keepdim=True), root.shape[-1]
         pull = ring.to_blocks(gradient + curvature.sqrt() * noise + shared * offset, block)
         values, vectors = torch.linalg.eigh((root.mT * ring.to_blocks(shared, block)) @ root)
         basis = root @ vectors
         shift = (pull @ basis / (1 + values.clamp(min=0)[:, None])) @ basis.mT
-        return ring.from_blocks(shift, guess.shape[1])
+        variance = ring.from_blocks(root.square().sum(2)[:, None], guess.shape[1])
+        rescale = (1 + variance * shared) / (1 + variance * curvature)
+        return torch.lerp(offset, ring.from_blocks(shift, guess.shape[1]), rescale)
 
 
 Guidance = DampedGuidance | MomentGuidance

@@ -28,7 +28,8 @@ def sliced(score: Score, z: Tensor, tau: Tensor, noise: Tensor, generator: Gener
     """Return 1 + β²(S² + 2 v·(vᵀ∇S)) for random signs v, whose mean is that of `denoising`."""
     signs = normal(tuple(z.shape), generator).sign()
     keep = torch.is_grad_enabled()
-    with torch.enable_grad():
+    # oneDNN's matrix product has no second derivative.
+    with torch.enable_grad(), torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
         z = z.detach().requires_grad_()
         value = score(z, tau)
         slope = torch.autograd.grad(value, z, signs, create_graph=keep)[0]

@@ -6,6 +6,7 @@ Each maps features (samples, dim, inputs) and conditions (samples, extras) to
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor, nn
@@ -17,6 +18,8 @@ from scorefilter.numerics import checks
 # Beyond this many variables on a ring, a dense layer has too many weights to learn from one
 # forecast, while a convolution gets a training example from every site.
 MAX_DENSE_RING = 256
+# Below this, handing a matrix to oneDNN costs more than it saves.
+MIN_ONEDNN_PRODUCTS = 2_000_000
 
 
 class Layer(nn.Module):
@@ -29,13 +32,26 @@ class Layer(nn.Module):
         self.weight = nn.Parameter(weight.permute(0, 3, 1, 2))
         self.bias = nn.Parameter(weight.new_zeros(outputs))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, activate: bool = False) -> Tensor:
+        """Return the layer's output, passed through SiLU if `activate`."""
         if x.ndim == 4:
-            return F.conv2d(x, self.weight, self.bias)
-        if x.is_cpu and not self.training and len(x) * self.weight.numel() > 2**21:
-            # This reaches oneDNN, which on AMD processors is twice as fast as the BLAS.
-            return F.conv2d(x[:, None, None].permute(0, 3, 1, 2), self.weight, self.bias).flatten(1)
-        return F.linear(x, self.weight.flatten(1), self.bias)
+            x = F.conv2d(x, self.weight, self.bias)
+        elif len(x) * self.weight.numel() < MIN_ONEDNN_PRODUCTS or not _suits_onednn(x):
+            x = F.linear(x, self.weight.flatten(1), self.bias)
+        elif torch.is_grad_enabled():
+            x = F.linear(x.to_mkldnn(), self.weight.flatten(1), self.bias).to_dense()
+        else:
+            # The fused kernel that torch.compile would emit, without the wait to compile it.
+            fused, then = torch.ops.mkldnn._linear_pointwise, "swish" if activate else "none"
+            return fused(x, self.weight.flatten(1), self.bias, then, [], "")
+        return F.silu(x) if activate else x
+
+
+def _suits_onednn(x: Tensor) -> bool:
+    """Return whether oneDNN can multiply x. On AMD processors it is twice as fast as the BLAS."""
+    usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+    plain = x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return bool(usable and plain)
 
 
 class ScoreNetwork(nn.Module):
@@ -59,13 +75,13 @@ class ScoreNetwork(nn.Module):
     def _through(self, x: Tensor) -> Tensor:
         *hidden, last = self.layers
         for layer in hidden:
-            x = F.silu(layer(x))
+            x = layer(x, activate=True)
         return last(x)
 
     @property
     def dtype(self) -> torch.dtype:
         """The weights' number type."""
-        return next(self.parameters()).dtype
+        return self.layers[0].bias.dtype  # type: ignore[return-value]
 
 
 class Dense(ScoreNetwork):
@@ -73,7 +89,7 @@ class Dense(ScoreNetwork):
 
     def __init__(self, dim: int, inputs: int, extras: int, outputs: int, width: int, depth: int):
         sizes = [dim * inputs + extras, *[width] * depth, dim * outputs]
-        super().__init__([Layer(a, b) for a, b in zip(sizes, sizes[1:], strict=False)])
+        super().__init__([Layer(a, b) for a, b in pairwise(sizes)])
 
     def forward(self, features: Tensor, conditions: Tensor) -> Tensor:
         x = torch.cat([features.flatten(1).to(self.dtype), conditions.to(self.dtype)], 1)
@@ -89,7 +105,7 @@ class Conv(ScoreNetwork):
 
     def __init__(self, inputs: int, extras: int, outputs: int, width: int, depth: int, kernel: int):
         sizes = [inputs + extras, *[width] * depth]
-        hidden = [Layer(a, b, kernel) for a, b in zip(sizes, sizes[1:], strict=False)]
+        hidden = [Layer(a, b, kernel) for a, b in pairwise(sizes)]
         super().__init__([*hidden, Layer(width, outputs)])
         self.reach = depth * (kernel // 2)
 

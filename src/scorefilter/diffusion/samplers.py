@@ -61,36 +61,39 @@ def exponential(target: Target, z: Tensor, steps: int, draw: Draw) -> Iterator[T
     """Yield z after each step of a solver that integrates the Gaussian part exactly.
 
     Each step draws Z₀ ~ N(x̂, V) given z, with x̂ from the whole score and V from its Gaussian
-    part, and then moves along the forward SDE's bridge between the two.
+    part, and then moves along the forward SDE's bridge between the two. The mean of that move is
+    exact. Its variance is mended a step later, from how the learned part of x̂ changed along the
+    way (a trapezoid rule), which costs no further network call.
     """
     gaussian, guidance, misfit, dim = target.gaussian, target.guidance, target.misfit, z.shape[1]
     damped = guidance if misfit is not None and isinstance(guidance, DampedGuidance) else None
     taus = schedule.grid(steps, target.sharpness if damped else 0.0)
     middles = [(a + b) / 2 for a, b in pairwise(taus)] + [0.0]
     block, guess = gaussian.values.shape[-1], None
-    padded = len(gaussian.values) * block
+    padded, last_learned, last_pull = len(gaussian.values) * block, 0 * z, 0.0
     for k, (tau, lower) in enumerate(pairwise(taus)):
         kept, pull, spread = schedule.bridge(tau, lower)
         gain, variance = gaussian.denoising(tau)
         # At τ = 1, z says nothing of Z₀, whose mean is zero.
         learned = target.residual(z, tau) * (beta(tau) ** 2 / alpha(tau)) if k else 0 * z
+        z = z.add(learned - last_learned, alpha=last_pull / 2)
+        w = gaussian.rotate(z)
+        w.addcmul_(gain, gaussian.rotate(last_learned), value=last_pull**2 / 2)
+        last_learned, last_pull = learned, pull
         noise = ring.to_blocks(draw(z, padded), block)
         if misfit is not None and isinstance(guidance, MomentGuidance):
-            x = (
-                gaussian.unrotate(gain * gaussian.rotate(z) + variance.sqrt() * noise, dim)
-                + learned
-            )
+            z = gaussian.unrotate(w, dim)
+            x = gaussian.unrotate(gain * w + variance.sqrt() * noise, dim) + learned
             guess = x if guess is None else guess
             perturb = partial(draw, torch.cat([z, x], 1))
             guess = guidance.condition(misfit, gaussian, x, variance, guess, perturb)
             z = kept * z + pull * guess
             z = z + math.sqrt(spread) * draw(z, dim)
         else:
-            w = gaussian.rotate(z).mul_(kept + pull * gain)
-            w.addcmul_((spread + pull**2 * variance).sqrt(), noise)
+            w.mul_(kept + pull * gain).addcmul_((spread + pull**2 * variance).sqrt(), noise)
             z = gaussian.unrotate(w, dim).add(learned, alpha=pull)
         if damped and misfit is not None:
-            # Strang splitting: the likelihood acts from the middle of this step to that of the next.
+            # Strang splitting: the likelihood acts between the middles of two steps.
             upper, below = middles[k], middles[k + 1]
             z = z + damped.shift(misfit, z, damped.strength((upper + below) / 2) * (upper - below))
         yield z

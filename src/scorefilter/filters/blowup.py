@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import FilterError
+from scorefilter.numerics.chunks import by_rows
 
 # A sample has blown up when it lies this many ensemble widths from the rest.
 FAR = 100.0
@@ -19,7 +20,7 @@ def survivors(x: Tensor, before: Tensor, time: float) -> Tensor | None:
     # Most steps end here, because the ensemble has not grown much in any variable.
     if bool((x.amax(0) - x.amin(0) <= FAR * extent).all()) and x[0].abs().max() < MAX_MAGNITUDE:
         return None
-    finite = x.abs().amax(1) < MAX_MAGNITUDE
+    finite = by_rows(lambda part: part.abs().amax(1), x) < MAX_MAGNITUDE
     sound = finite
     if finite.any():
         bulk = x[finite.nonzero()[:256, 0]]
@@ -27,7 +28,7 @@ def survivors(x: Tensor, before: Tensor, time: float) -> Tensor | None:
         width = (bulk - centre).abs().kthvalue(-(-3 * len(bulk) // 4), 0).values
         # A variable on which most samples agree exactly gives no scale to judge by.
         limit = torch.where(width > 0, FAR * (width + extent), torch.inf)
-        sound = finite & ((x - centre).abs_() <= limit).all(1)
+        sound = finite & by_rows(lambda part: ((part - centre).abs_() <= limit).all(1), x)
     count = int(sound.sum())
     if count < len(x) / 2:
         raise FilterError(

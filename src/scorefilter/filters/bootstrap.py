@@ -11,6 +11,7 @@ from scorefilter.filters.base import Filter, Info, State
 from scorefilter.models.model import Model
 from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
+from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.covariance import square_root
 from scorefilter.numerics.random import normal, systematic, uniform
 
@@ -101,6 +102,13 @@ class BootstrapFilter(Filter):
         if dim > MAX_FULL_JITTER:
             return noise * spread.square().sum(0).sqrt()
         return noise @ square_root(spread.T @ spread).T
+
+    def _propagate(
+        self, model: Model, x: Tensor, start: float, end: float, generator: Generator
+    ) -> Tensor:
+        # Particles are independent, so each chunk crosses the whole gap while it is in the cache.
+        cross = super()._propagate
+        return by_rows(lambda part: cross(model, part, start, end, generator), x)
 
     def _noise(
         self, samples: int, columns: int, generator: Generator, against: Tensor | None = None

@@ -28,13 +28,14 @@ class LearnedFilter(Filter):
     Args:
         network: The network's kind and size.
         train_steps: The most optimiser steps in one filtering step; 0 leaves the network out.
+        batch_size: Samples in one optimiser step; unset, the filter chooses.
         warm_start: Start each fit from the last one's weights and optimiser state.
         precision: The network's, as Lightning names it. Samples are always float64.
     """
 
     network: Network = field(default_factory=Network)
     train_steps: int = 30
-    batch_size: int = 128
+    batch_size: int | None = None
     learning_rate: float = 3e-4
     warm_start: bool = True
     precision: str = "32-true"
@@ -44,7 +45,8 @@ class LearnedFilter(Filter):
         if not isinstance(self.network, Network):
             raise InputError(f"network must be a scorefilter.Network, not {self.network!r:.60}.")
         checks.whole("train_steps", self.train_steps, 0)
-        checks.whole("batch_size", self.batch_size)
+        if self.batch_size is not None:
+            checks.whole("batch_size", self.batch_size)
         checks.number("learning_rate", self.learning_rate, 0, strict=True)
         checks.flag("warm_start", self.warm_start)
         checks.choice("precision", self.precision, PRECISIONS)

@@ -161,7 +161,8 @@ class ScoreFilter(LearnedFilter):
                 u,
                 self.loss,
                 power if callable(power) else lambda tau: tau**power,
-                self.batch_size,
+                # The gradient's noise must fall as the samples' own does, or it sets the error.
+                self.batch_size or max(128, 2 * self.samples // 5),
                 generator,
             )
             carried, info = self._fit(

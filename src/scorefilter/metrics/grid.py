@@ -14,7 +14,7 @@ MAX_DIM = 100
 
 
 class GridFilter:
-    """Bayes' rule on the grid that the model declares. A density is (dim, points), rows of sum 1."""
+    """Bayes' rule on the model's grid. A density is (dim, points), and each row sums to 1."""
 
     def __init__(self, model: Model) -> None:
         assert model.grid is not None
