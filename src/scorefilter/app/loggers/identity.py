@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.app.build import build_filter, build_model
+from scorefilter.app.sweeps import planned_values
 from scorefilter.filters.learned import LearnedFilter
 from scorefilter.report.settings import flatten
 
@@ -39,21 +39,9 @@ def name_and_group(config: dict[str, Any]) -> tuple[str, str | None]:
         rest = [text for text in rest if _key(text) not in ("model", "filter")]
         return " ".join([plain, *rest])[:128], None
     folder = Path(hydra.runtime.cwd, hydra.sweep.dir).resolve()
-    swept = _swept_keys(folder, hydra.sweeper.get("params") or {})
-    name = " ".join(text for key, text in typed.items() if swept is None or key in swept)
+    swept = {_key(key) for key, values in planned_values(folder).items() if len(values) > 1}
+    name = " ".join(text for key, text in typed.items() if key in swept or not swept)
     return (name or plain)[:128], "/".join(folder.parts[-2:])[-128:]
-
-
-def _swept_keys(folder: Path, params: Any) -> set[str] | None:
-    """Return the keys that have several values. A job's own overrides do not show which."""
-    try:
-        typed = OmegaConf.select(OmegaConf.load(folder / "multirun.yaml"), "hydra.overrides.task")
-    except OSError:
-        return None
-    lines = [f"{key}={values}" for key, values in params.items()]
-    lines += OmegaConf.to_container(typed) or []
-    parsed = zip(lines, OverridesParser.create().parse_overrides(lines), strict=True)
-    return {_key(line) for line, override in parsed if override.is_sweep_override()}
 
 
 def _key(override: str) -> str:

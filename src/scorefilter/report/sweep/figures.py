@@ -1,0 +1,157 @@
+"""The figures of a sweep. Colour always stands for the filter."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scorefilter.report import style
+from scorefilter.report.statistics import root_mean_square
+from scorefilter.report.style import frame, literal, panels
+from scorefilter.report.sweep.groups import Group, Sweep, number, order
+
+PANELS_IN_A_FIGURE = 12
+MAX_CURVE_FIGURES = 8
+MAX_BACKGROUND_CURVES = 24
+MAX_LEGEND_ENTRIES = 24
+MAX_TICKS = 12
+MARKERS = "os^Dv<>PX*"
+DASHES = ("-", "--", ":", "-.")
+FILTER_KEYS = ("filter", "filter/guidance")
+
+
+def all_figures(sweep: Sweep) -> Iterator[tuple[str, str, Figure]]:
+    """Yield each figure after its file's name and its caption."""
+    groups = [group for group in sweep.groups if group.finished]
+    metric, title = ("rmse", "RMSE") if sweep.knows("rmse") else ("spread", "Spread")
+    cases = list(_split(groups, [key for key in sweep.keys if key not in FILTER_KEYS]).items())
+    shown = cases[: PANELS_IN_A_FIGURE * MAX_CURVE_FIGURES]
+    for page, first in enumerate(range(0, len(shown), PANELS_IN_A_FIGURE), 1):
+        part = dict(shown[first : first + PANELS_IN_A_FIGURE])
+        caption = f"{title} at each step, over variables and repeats, with one standard error."
+        if len(part) < len(cases):
+            caption += f" Settings {first + 1} to {first + len(part)} of {len(cases)}."
+        yield "curves" if page == 1 else f"curves_{page}", caption, curves(part, metric, title)
+    for key in sweep.keys:
+        if len({group.values[key] for group in groups}) > 1:
+            name = "against_" + re.sub(r"[^\w-]", "_", key)[:100]
+            caption = f"{title} and cost against {key}, with one standard error."
+            yield name, caption, against(groups, key, metric, title)
+
+
+def curves(cases: dict[tuple[str, ...], list[Group]], metric: str, title: str) -> Figure:
+    """Return a panel for each setting, with a curve for each filter."""
+    columns = min(len(cases), 4 if len(cases) in (4, 7, 8) or len(cases) > 9 else 3)
+    figure, axes = panels(math.ceil(len(cases) / columns), columns, max(3.2, 9 / columns), 3)
+    bands = {
+        case: [(group.filter, *root_mean_square(group.curves(metric))) for group in groups]
+        for case, groups in cases.items()
+    }
+    everything = [curve for found in bands.values() for _, curve, _, _ in found]
+    for place, (panel, (case, found)) in enumerate(zip(axes, bands.items(), strict=False)):
+        # With one curve a panel, the others behind it are what it is compared with.
+        if len(everything) == len(cases) > 1:
+            for curve in everything[:MAX_BACKGROUND_CURVES]:
+                panel.plot(_steps(curve), curve, color="#D0D0D0", lw=0.6, label="other panels")
+        for label, curve, low, high in found:
+            colour, steps = style.colour(label), _steps(curve)
+            panel.fill_between(steps, np.maximum(low, curve / 3), high, fc=colour, alpha=0.25)
+            dot = "." if np.isfinite(curve).sum() <= 30 else ""
+            panel.plot(steps, curve, marker=dot, color=colour, lw=1.3, label=literal(label))
+        frame(panel, "filtering step", "" if place % columns else title)
+        panel.locator_params("x", integer=True)
+        panel.set_title(_describe(case, 38), size=10)
+        if place:
+            panel.sharey(axes[0])
+    for panel in axes[len(cases) :]:
+        panel.remove()
+    axes[0].autoscale()
+    style.log_if_wide(axes[0], np.concatenate(everything))
+    style.shared_legend(figure)
+    return figure
+
+
+def against(groups: Sequence[Group], key: str, metric: str, title: str) -> Figure:
+    """Return error and cost against one key, with a line for each setting of the others."""
+    others = [k for k in groups[0].values if k != key and len({g.values[k] for g in groups}) > 1]
+    lines = _split(groups, others)
+    values = sorted({group.values[key] for group in groups}, key=order)
+    numeric = all(number(text) is not None for text in values)
+    places = {text: float(text) if numeric else k for k, text in enumerate(values)}
+    # A setting keeps its marker from one filter to the next.
+    looks = list(_split(groups, [k for k in others if k not in FILTER_KEYS]))
+    named = bool(others) and len(lines) <= MAX_LEGEND_ENTRIES
+    columns = 3 if max(len(", ".join(case)) for case in lines) < 36 else 2
+    figure, axes = panels(1, 2, 5.2, 3.5 + 0.23 * named * math.ceil(len(lines) / columns))
+
+    for panel, name, label in zip(
+        axes, (metric, "seconds"), (title, "seconds a repeat"), strict=True
+    ):
+        for rank, (case, members) in enumerate(lines.items()):
+            look = next(k for k, part in enumerate(looks) if set(part) <= set(case))
+            marker, dashes = MARKERS[look % len(MARKERS)], DASHES[look % len(DASHES)]
+            shift = 0 if numeric else 0.5 * ((rank + 0.5) / len(lines) - 0.5)
+            x = [places[group.values[key]] + shift for group in members]
+            estimates = [group.estimate(name) for group in members]
+            colours = [style.colour(group.filter) for group in members]
+            for place, (mean, error), colour in zip(x, estimates, colours, strict=True):
+                panel.errorbar(place, mean, error, marker=marker, ms=5, color=colour, lw=1)
+            panel.plot(
+                *((x, [estimate.mean for estimate in estimates]) if numeric else ([], [])),
+                marker=marker,
+                ms=5,
+                ls=dashes if numeric else "",
+                lw=1.2,
+                color=colours[0] if len(set(colours)) == 1 else style.GREY,
+                label=_describe(case, 60) if named else None,
+            )
+        frame(panel, literal(key), label)
+        _ticks(panel, places, numeric)
+        _scale(panel, np.array([group.estimate(name) for group in groups]))
+    style.shared_legend(figure, columns)
+    return figure
+
+
+def _ticks(axes: Axes, places: dict[str, float], numeric: bool) -> None:
+    low, high = min(places.values()), max(places.values())
+    if not numeric:
+        axes.set_xlim(-0.5, high + 0.5)
+    elif low > 0 and high >= 10 * low:
+        axes.set_xscale("log")
+    if not numeric or len(places) <= MAX_TICKS:
+        labels = [literal(text, 24) for text in places]
+        axes.set_xticks(list(places.values()), labels)
+        axes.set_xticks([], minor=True)
+        if sum(map(len, labels)) > 40:
+            axes.tick_params("x", rotation=45)
+
+
+def _scale(axes: Axes, estimates: np.ndarray) -> None:
+    means, errors = estimates.T
+    style.log_if_wide(axes, np.concatenate([means, means + errors]))
+
+
+def _split(groups: Iterable[Group], keys: Sequence[str]) -> dict[tuple[str, ...], list[Group]]:
+    """Return the groups by their `key=value` texts."""
+    found: dict[tuple[str, ...], list[Group]] = {}
+    for group in groups:
+        found.setdefault(tuple(f"{key}={group.values[key]}" for key in keys), []).append(group)
+    return found
+
+
+def _describe(case: Sequence[str], width: int) -> str:
+    """Return the settings on as few lines of this width as hold them."""
+    lines: list[str] = []
+    for text in (literal(text, width) for text in case):
+        if lines and len(lines[-1]) + len(text) + 2 <= width:
+            lines[-1] += f", {text}"
+        else:
+            lines.append(text)
+    return "\n".join(lines)
+
+
+def _steps(curve: np.ndarray) -> np.ndarray:
+    return np.arange(1, len(curve) + 1)

@@ -1,0 +1,36 @@
+"""`table.csv`: one row for each combination of the swept keys."""
+
+import csv
+import math
+from pathlib import Path
+
+from scorefilter.report.sweep.groups import Sweep, number
+
+COLUMNS = {
+    "rmse": "RMSE",
+    "spread": "Spread",
+    "crps": "CRPS",
+    "coverage": "90% coverage",
+    "log_likelihood": "Log-likelihood",
+    "lost": "Steps lost",
+    "seconds": "Seconds a repeat",
+}
+
+
+def write_csv(sweep: Sweep, path: Path) -> None:
+    """Write every metric and its standard error in full precision. An unknown one is empty."""
+    metrics = [f"{name}{suffix}" for name in COLUMNS for suffix in ("", "_se")]
+    with open(path, "w", newline="", encoding="utf-8", errors="replace") as file:
+        writer = csv.writer(file)
+        writer.writerow([*map(inert, sweep.keys), "status", "n_seeds", "n_repeats", *metrics])
+        for group in sweep.groups:
+            numbers = (x for name in COLUMNS for x in group.estimate(name))
+            counts = (group.status, len(group.finished), group.repeats)
+            cells = ("" if math.isnan(x) else x for x in numbers)
+            writer.writerow([*map(inert, group.values.values()), *counts, *cells])
+
+
+def inert(text: str) -> str:
+    """Return text that a spreadsheet will not run as a formula."""
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if risky and number(text) is None else text
