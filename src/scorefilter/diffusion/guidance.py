@@ -39,7 +39,10 @@ class Misfit(Protocol):
 
 def _solve(jacobian: Tensor, residual: Tensor, gain: Callable[[Tensor], Tensor]) -> Tensor:
     """Return gain(GᵀG) Gᵀr, (samples, dim), at the cost of the smaller of G's two dimensions."""
-    u, s, vh = torch.linalg.svd(jacobian.nan_to_num(0, 0, 0), full_matrices=False)
+    jacobian = jacobian.nan_to_num(0, 0, 0)
+    if jacobian.shape[1] == 1:
+        return jacobian[:, 0] * (gain(jacobian.square().sum(2)) * residual)
+    u, s, vh = torch.linalg.svd(jacobian, full_matrices=False)
     return ((residual[:, None] @ u * (s * gain(s.square()))[:, None]) @ vh)[:, 0]
 
 

@@ -153,7 +153,8 @@ class ScoreFilter(LearnedFilter):
         if self.standardise:
             u, mean, scale = standardise(x)
             gaussian = Gaussian.fit(u, self.radius)
-        carried, info = state.memory.get("carried", {}), {}
+        carried = state.memory.get("carried", {})
+        info: Info = {}
         if self.train_steps:
             network, power = self._network(model, x.device), self.loss_weight
             task = ScoreMatching(
