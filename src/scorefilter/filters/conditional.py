@@ -204,9 +204,13 @@ class ConditionalFilter(LearnedFilter):
 def _kalman(
     x: Tensor, likelihood: Likelihood, radius: float | None, noise: Tensor | None
 ) -> Tensor:
-    if radius is None:
-        return global_analysis(x, likelihood, noise)[0]
-    return local_analysis(x, likelihood, radius, noise)
+    """Return the EnKF's analysis, in which sample j sees y + colour(noiseⱼ) if there is noise."""
+    if radius is not None:
+        return local_analysis(x, likelihood, radius, noise)
+    if noise is not None:
+        # Under a correlated Σ, whiten undoes colour only up to a rotation.
+        noise = likelihood.noise.whiten(likelihood.noise.colour(noise))
+    return global_analysis(x, likelihood, noise)[0]
 
 
 def _rows(dim: int, device: torch.device) -> int:

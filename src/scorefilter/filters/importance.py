@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Generator, Tensor
 
 from scorefilter.diffusion.conditional import Law
@@ -18,20 +19,27 @@ REFRESH = 0.17
 
 
 def weighting_gain(pairs: Pairs) -> Tensor:
-    """Return how much closer to xⱼ the weighted mean of the others is than the EnKF's, given yⱼ.
+    """Return log N(xⱼ; moments of the other samples, weighted by yⱼ), less the same for the EnKF.
 
-    Shapes: (trials, dim), in halves of squared error in the frame of the residuals.
+    Shapes: (trials, dim), in the frame of the residuals.
     """
-    whiten, x = pairs.likelihood.noise.whiten, pairs.forecast - pairs.forecast[0]
+    whiten, frame = pairs.likelihood.noise.whiten, pairs.frame
+    x, kalman = (
+        frame.inward(pairs.forecast - pairs.forecast[0]),
+        frame.inward(frame.outward(pairs.u)),
+    )
     count = min(TRIALS, len(x))
     predicted = whiten(pairs.predicted)
     log_weights = whiten(pairs.innovations[:count]) @ predicted.T - predicted.square().sum(1) / 2
     log_weights.diagonal().fill_(-math.inf)
     weights = log_weights.softmax(1)
-    weighted = pairs.frame.inward(x[:count] - weights @ x)
-    kalman = pairs.frame.inward(pairs.frame.outward(pairs.u[:count]))
+    mean = weights @ x
+    # Directions with no variance are given the EnKF's 1, so that they count for neither.
+    unused = (1 - kalman.var(0)).clamp(min=1e-6)
+    variance = (weights @ x.square() - mean.square()).clamp(min=0) + unused
+    gain = kalman[:count].square() - (x[:count] - mean).square() / variance - variance.log()
     usable = 1 / weights.square().sum(1, keepdim=True) >= MIN_EFFECTIVE * x.shape[1]
-    return (kalman.square() - weighted.square()) / 2 * usable
+    return torch.where(usable, gain / 2, 0)
 
 
 def resample(pairs: Pairs, law: Law | None, generator: Generator) -> Tensor | None:

@@ -83,7 +83,7 @@ class Pairs:
         decorrelate: bool,
         generator: Generator,
     ) -> "Pairs":
-        """Read the pairs off an EnKF analysis made with these centred, whitened perturbations."""
+        """Read the pairs off an EnKF analysis in which sample j saw y + colour(perturbationsⱼ)."""
         anomalies, residuals = _centred(forecast), _centred(analysis)
         increments = torch.cat([anomalies - residuals, (analysis - forecast).mean(0)[None]])
         misfit = likelihood.ensemble_residual(forecast)
