@@ -1,6 +1,7 @@
 """The paper's experiments: every job, and then the figures and the table."""
 
 import argparse
+import fcntl
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from scorefilter.app.config import compose_config
+from scorefilter.app.messages import one_line
 
 # Each case's overrides, and its number of repeats.
 CASES = {
@@ -24,7 +26,10 @@ REFERENCE_PARTICLES = 1_000_000
 # Quick mode still passes the first switch or shock, at step 21.
 QUICK_STEPS = 23
 QUICK = {
-    "score": ["samples=40", "width=8", "filter.sampler_steps=100", "filter.train_steps=2"],
+    "score": [
+        *("samples=40", "width=8", "filter.train_steps=1"),
+        *("filter.sampler=exponential", "filter.sampler_steps=6"),
+    ],
     "apf": ["samples=200"],
     "enkf": ["samples=200"],
     "bootstrap": ["samples=5000"],
@@ -70,14 +75,12 @@ def _claim(path: Path) -> Iterator[bool]:
     """Yield whether no other process holds this job. The claim ends with the process."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(path, "a") as file:
-        free = True
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                free = False
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            free = True
+        except OSError as error:
+            # Any other error means a file system without locks.
+            free = not isinstance(error, BlockingIOError)
         yield free
 
 
@@ -96,7 +99,7 @@ def run_jobs(jobs: dict[str, list[str]], folder: Path) -> list[str]:
                 if free:
                     run_job(compose_config(_merged("logger=csv", *overrides)), run_dir)
             except Exception as error:
-                print(f"{name} failed: {error}", file=sys.stderr)
+                print(f"{name} failed: {one_line(error)}", file=sys.stderr)
                 failed.append(name)
     return failed
 

@@ -3,7 +3,10 @@
 from typing import Any
 
 # These hold nothing that another key does not, or nothing that reaches the results.
-_LEFT_OUT = ("tuning", "logger", "hydra", "filter.network", "filter.name", "filter.guidance.name")
+_LEFT_OUT = (
+    *("tuning", "filter.network", "filter.name", "filter.guidance.name"),
+    *("logger", "hydra", "keep_models", "format_version"),
+)
 
 
 def flatten(config: Any) -> dict[str, Any]:

@@ -21,15 +21,17 @@ class Estimate(NamedTuple):
         return cls(float(values.mean()) if count else math.nan, error)
 
     def __str__(self) -> str:
-        """Show the error to two digits and the mean to the same place, or to five digits."""
+        """Show the error to two digits and the mean to the same place, or to four digits."""
         if math.isnan(self.mean):
             return "–"
-        if not 0 < self.error < math.inf:
+        if not math.isfinite(self.error):
             return f"{self.mean:.0f}" if 1e3 <= abs(self.mean) < 1e7 else f"{self.mean:.3g}"
         size = max(abs(self.mean), self.error)
+        if size == 0:
+            return "0 ± 0"
         if not 1e-6 < size < 1e7:
             return f"{self.mean:.2e} ± {self.error:.1e}"
-        places = max(0, 1 - math.floor(math.log10(max(self.error, size / 1000))))
+        places = max(0, 1 - math.floor(math.log10(max(self.error, size / 100))))
         return f"{self.mean:.{places}f} ± {self.error:.{places}f}"
 
 

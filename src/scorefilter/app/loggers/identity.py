@@ -8,19 +8,21 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.app.build import build_filter, build_model
-from scorefilter.app.sweeps import planned_values
+from scorefilter.app.folder import read_config
+from scorefilter.app.planned import planned_values
 from scorefilter.filters.learned import LearnedFilter
 from scorefilter.report.settings import flatten
 
 
-def flat_config(cfg: DictConfig) -> dict[str, Any]:
+def flat_config(cfg: DictConfig, run_dir: Path) -> dict[str, Any]:
     """Return the settings under dotted keys, with those left unset filled in as the job does."""
-    settings = flatten(OmegaConf.to_container(cfg, resolve=True))
+    settings = flatten(read_config(run_dir) or OmegaConf.to_container(cfg, resolve=True))
     model, filter = build_model(cfg), build_filter(cfg)
     width = None
     if isinstance(filter, LearnedFilter) and filter.train_steps:
         width = len(next(filter._build(model).parameters()))
-    used = {"dim": model.dim, "samples": settings.get("filter.samples"), "width": width}
+    used: dict[str, Any] = {"width": width, "dim": model.dim - len(cfg.estimate)}
+    used["samples"] = settings["samples"] or settings.get("filter.samples")
     if HydraConfig.initialized():
         used["experiment"] = HydraConfig.get().runtime.choices.get("experiment")
     # wandb reads a dot as nesting, under which `model` could not also be a name.

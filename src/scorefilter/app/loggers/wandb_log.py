@@ -30,7 +30,7 @@ class WandbLog(CsvLog):
     """Writes `metrics.csv`, and has a worker copy it to wandb."""
 
     def __init__(self, cfg: DictConfig, run_dir: Path, resumed_steps: int) -> None:
-        options, config = cfg.logger, flat_config(cfg)
+        options, config = cfg.logger, flat_config(cfg, run_dir)
         mode = choose_mode(
             checks.choice("logger.mode", options.mode, ("auto", "online", "offline"))
         )
@@ -71,7 +71,7 @@ class WandbLog(CsvLog):
     ) -> None:
         super().finish(results, summary, figures)
         paths = [str(Path(path).resolve()) for path in figures]
-        self.outcome = {"summary": dict(summary), "figures": paths, "steps": results.sizes["time"]}
+        self.outcome = {"summary": dict(summary), "figures": paths}
 
     def close(self, failed: bool) -> None:
         super().close(failed)

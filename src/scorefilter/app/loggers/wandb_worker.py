@@ -116,7 +116,6 @@ def copy(folder: Path, ended: Future[str]) -> None:
 
     outcome = json.loads(ended.result() or '{"failed": true}')
     if "summary" in outcome:
-        run.config.update({"steps": outcome["steps"]}, allow_val_change=True)
         images = {f"figures/{Path(path).stem}": wandb.Image(path) for path in outcome["figures"]}
         run.log(images, step=max(count, sent) + 1, commit=True)
         run.summary.update({k: v for k, v in outcome["summary"].items() if v is not None})
@@ -132,9 +131,8 @@ def _report(folder: Path, problem: str) -> None:
 def main(folder: Path) -> None:
     """Copy the run, and leave the cause of any failure for the job to show."""
     # A scheduler signals every process of a job. This one must outlast it, to close the run.
-    for name in ("SIGTERM", "SIGINT", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: None)
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
+        signal.signal(number, lambda *_: None)
     try:
         copy(folder, ThreadPoolExecutor(1).submit(sys.stdin.read))
     except Exception as error:

@@ -1,0 +1,71 @@
+"""The saved wandb dashboard: python -m scorefilter.app.dashboard ENTITY [PROJECT]"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+CURVES = {
+    "curve/rmse": "RMSE over all repeats",
+    "curve/spread": "Spread",
+    "curve/loss": "Training loss",
+    "curve/seconds": "Seconds a step",
+}
+SWEPT_KEYS = ("dim", "beta", "width", "samples")
+
+
+def workspace(entity: str, project: str) -> Any:
+    """Return the dashboard, built and validated without the network."""
+    import wandb_workspaces.reports.v2 as wr
+    import wandb_workspaces.workspaces as ws
+
+    def against(metric: str) -> list[Any]:
+        y = wr.SummaryMetric(metric)
+        return [wr.ScatterPlot(title=f"{metric} by {k}", x=wr.Config(k), y=y) for k in SWEPT_KEYS]
+
+    axis = {"x": "step", "title_x": "filtering step"}
+    sections = {
+        "Curves": [
+            wr.LinePlot(title=title, y=[key], log_y=key in ("curve/rmse", "curve/spread"), **axis)
+            for key, title in CURVES.items()
+        ],
+        "Each repeat": [
+            wr.LinePlot(title="RMSE of each repeat", metric_regex="^rmse/", log_y=True, **axis)
+        ],
+        "Error": against("rmse"),
+        "Cost": against("seconds"),
+        "Figures": [wr.MediaBrowser(media_keys=["figures/estimate", "figures/error"])],
+    }
+    return ws.Workspace(
+        entity=entity,
+        project=project,
+        name="scorefilter",
+        sections=[ws.Section(name=k, panels=v, is_open=True) for k, v in sections.items()],
+        settings=ws.WorkspaceSettings(x_axis="step", max_runs=50),
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Save the dashboard in a wandb project, and return the exit status."""
+    parser = argparse.ArgumentParser(description="Save the dashboard as a view of a wandb project.")
+    parser.add_argument("entity", help="your wandb user or team")
+    parser.add_argument("project", nargs="?", default="scorefilter")
+    parser.add_argument("--check", action="store_true", help="build it, and save nothing")
+    args = parser.parse_args(argv)
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    try:
+        view = workspace(args.entity, args.project)
+        panels = sum(len(section.panels) for section in view.sections)
+        print(f"The dashboard is valid, with {panels} panels." if args.check else view.save().url)
+    except ImportError:
+        print("Error: The dashboard needs `pip install wandb-workspaces`.", file=sys.stderr)
+        return 1
+    except Exception as error:
+        print(f"Error: The dashboard was not saved ({error}). Try `wandb login`.", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
