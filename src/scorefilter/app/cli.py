@@ -95,7 +95,7 @@ def _command(args: argparse.Namespace) -> int:
 
 
 def _user_folders(given: str | None) -> tuple[Path, ...]:
-    """Return the folders whose YAML files join the built-in ones, the first to be searched first."""
+    """Return the folders whose YAML files join the built-in ones, in the order of search."""
     folders = [Path.cwd() / "conf", Path.cwd()]
     if given is not None:
         folders.insert(0, Path(given).expanduser().absolute())

@@ -5,7 +5,7 @@ import fcntl
 import json
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,18 @@ def read_summary(run_dir: Path) -> dict[str, Any] | None:
         raise InputError(f"{path} is damaged. Delete it, and the job runs again.") from None
 
 
+def read_error(run_dir: Path) -> str | None:
+    """Return why the job failed, or None if it has not."""
+    path = run_dir / "error.txt"
+    return path.read_text(encoding="utf-8").strip() if path.exists() else None
+
+
+def write_error(run_dir: Path, cause: str) -> None:
+    """Leave the one-line cause of a failure in the folder, if the disk allows."""
+    with suppress(OSError):
+        (run_dir / "error.txt").write_text(cause + "\n", encoding="utf-8")
+
+
 def require_same(run_dir: Path, config: dict[str, Any]) -> None:
     """Raise `InputError` if the folder holds a run whose results would differ."""
     stored = read_config(run_dir)
@@ -88,7 +100,7 @@ def _shown(value: Any) -> str:
 
 def flatten(tree: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Return nested settings under dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tree.items():
         name = f"{prefix}{key}"
         flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}

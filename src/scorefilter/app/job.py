@@ -18,7 +18,7 @@ from scorefilter.api import results_of
 from scorefilter.app import folder, progress, signals
 from scorefilter.app.build import build_run
 from scorefilter.app.loggers import open_logger
-from scorefilter.app.messages import one_line
+from scorefilter.app.messages import disk_is_full, one_line
 from scorefilter.app.resolve import check_keys, resolve
 from scorefilter.assimilation import Assimilation, Step
 from scorefilter.errors import FilterWarning
@@ -58,16 +58,10 @@ def run_job(
                 try:
                     summary = _Job(run, config, run_dir).complete(cfg, label, parallel)
                 except Exception as error:
-                    note_failure(run_dir, error)
+                    folder.write_error(run_dir, one_line(error))
                     raise
             shutil.rmtree(run_dir / "checkpoints", ignore_errors=True)
     return summary
-
-
-def note_failure(run_dir: Path, error: Exception) -> None:
-    """Leave the one-line cause in the folder, if the disk allows."""
-    with suppress(OSError):
-        (run_dir / "error.txt").write_text(one_line(error) + "\n", encoding="utf-8")
 
 
 @contextmanager
@@ -108,10 +102,10 @@ class _Job:
             try:
                 with bar as advance, signals.deferred() as act_on_signals:
                     self._filter(logger.step, advance, act_on_signals)
-            except Exception:
-                # The first error is the one to report, though the disk may refuse these too.
+            except Exception as error:
+                # The first error is the one to report, should these fail too.
                 with suppress(Exception):
-                    if run.recorder.count:
+                    if run.recorder.count and not disk_is_full(error):
                         self._write_tables()
                 raise
             results = self._write_tables()

@@ -8,7 +8,7 @@ from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from joblib import cpu_count
 
-from scorefilter.app import folder, progress, signals
+from scorefilter.app import folder, progress, signals, slurm
 from scorefilter.app.messages import one_line, table
 from scorefilter.app.sweep import Job, Plan
 from scorefilter.app.task import Origin, Task
@@ -36,8 +36,9 @@ def launch(hydra: Hydra, name: str, overrides: list[str], plan: Plan, origin: Or
         except Exception as error:
             if not plan.root.is_dir() or isinstance(error, InputError | OSError):
                 raise
-            first = one_line(error).split(". ")[0][:300]
-            progress.say(f"Error: The launcher stopped ({first}). To go on, {resume}")
+            cause = str(error) if isinstance(error, slurm.JobsGone) else one_line(error)
+            progress.say(f"Error: The launcher stopped ({cause:.300}). To go on, {resume}")
+            causes = [folder.read_error(job.run_dir) for job in plan.jobs]
     return _report(plan, causes)
 
 
@@ -77,6 +78,7 @@ def _run(
     with ExitStack() as stack:
         if plan.launcher == "slurm":
             progress.say(f"Submitting {len(labels)} jobs to SLURM. They write to {plan.root}")
+            stack.enter_context(slurm.watched(plan.settings.submitit_folder))
         if task.parallel:
             left = [job for job in plan.jobs if not job.finished]
             totals = {job.run_dir: job.config["steps"] * job.config["repeats"] for job in left}

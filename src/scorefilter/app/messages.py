@@ -23,6 +23,11 @@ def unknown_key(key: str, known: Iterable[str]) -> str:
     return f"There is no key {key}. " + (f"Did you mean {close[0]}?" if close else "See --help.")
 
 
+def disk_is_full(error: BaseException) -> bool:
+    """Return whether a write failed for lack of space or quota."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 def one_line(error: BaseException) -> str:
     """Return the cause of any error as one line."""
     return " ".join(_describe(error).split())
@@ -32,7 +37,7 @@ def _describe(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, InputError | FilterError):
         return text
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if isinstance(error, OSError) and disk_is_full(error):
         return (
             f"The disk is full ({error.strerror}). Make room, then run the same command in the "
             "same folder to go on from the last checkpoint."

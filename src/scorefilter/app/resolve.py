@@ -27,10 +27,10 @@ def check_keys(cfg: DictConfig) -> None:
     defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
     known = [*defaults, *GROUPS]
     for key in known:
-        if key not in raw and key not in ("defaults", "hydra", "logger"):
+        if key not in raw and key not in ("defaults", "hydra"):
             raise InputError(f"{key} cannot be removed from the config. Give it a value.")
     for key in (*GROUPS, "read", "estimate", "tuning"):
-        if not isinstance(raw.get(key, {}), dict):
+        if not isinstance(raw[key], dict):
             raise InputError(f"{key} holds keys, so it cannot be {raw[key]!r}. Set {key}.KEY.")
     for key in raw:
         # A user's YAML may bring a key of its own, as the built-in models bring `beta`.
@@ -45,8 +45,22 @@ def check_keys(cfg: DictConfig) -> None:
     for key in resolved["tuning"].get(name) or {}:
         if key not in resolved["filter"] and f".{key}," not in str(raw):
             raise InputError(f"tuning.{name}.{key} is not a setting of that filter.")
+    _check_logger(resolved["logger"])
     checks.whole("trainer.threads", cfg.trainer.threads)
     checks.flag("keep_models", cfg.keep_models)
+
+
+def _check_logger(settings: dict[str, Any]) -> None:
+    """A logger never stops a job, so this is the one chance to refuse its settings."""
+    groups = CONF / "logger"
+    names = sorted(path.stem for path in groups.glob("*.yaml"))
+    name = checks.choice("logger.name", settings.get("name"), names)
+    keys = [f"logger.{key!s}" for key in OmegaConf.load(groups / f"{name}.yaml")]
+    for key in settings:
+        if f"logger.{key}" not in keys:
+            raise InputError(unknown_key(f"logger.{key}", keys))
+    checks.choice("logger.mode", settings.get("mode", "auto"), ("auto", "online", "offline"))
+    checks.number("logger.timeout", settings.get("timeout", 1), 0, strict=True)
 
 
 def check_job(cfg: DictConfig, here: bool) -> dict[str, Any]:

@@ -88,12 +88,14 @@ def deferred() -> Iterator[Callable[[], None]]:
             if previous is not _note:
                 del _waiting[number]
             if not callable(previous) or previous in (_note, signal.default_int_handler):
-                _stop(number, None)
+                raise Interrupted(128 + number)
             previous(number, None)
 
     with _handled(_note) as before:
-        yield act
-    act()
+        try:
+            yield act
+        finally:
+            act()
 
 
 @contextmanager

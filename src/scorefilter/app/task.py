@@ -11,7 +11,7 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from scorefilter.app import signals
+from scorefilter.app import folder, signals
 from scorefilter.app.messages import one_line
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ class Origin:
 
     def make_importable(self) -> None:
         """Put the user's folders last on the path, so that a `random.py` there breaks nothing."""
-        places = [self.cwd, *self.folders, *(folder / "model" for folder in self.folders)]
+        places = [self.cwd, *self.folders, *(path / "model" for path in self.folders)]
         sys.path += [str(p) for p in dict.fromkeys(places) if p.is_dir() and str(p) not in sys.path]
 
 
@@ -60,9 +60,9 @@ class Task:
         # Imported here, so that a finished job in a resubmitted sweep does not wait for torch.
         from scorefilter.app.job import run_job
 
+        run_dir = Path(hydra.runtime.output_dir)
         try:
             with contextlib.chdir(self.origin.cwd):
-                run_dir = Path(hydra.runtime.output_dir)
                 run_job(cfg, run_dir, label=self.labels[number], parallel=self.parallel)
         except signals.Interrupted:
             # Were it to raise, joblib would kill the other workers before they have saved.
@@ -70,5 +70,8 @@ class Task:
                 raise
         except Exception as error:
             log.exception("The job failed.")
+            # A check that passed where the sweep was launched can fail on the job's own machine.
+            if not (run_dir / "config.yaml").exists():
+                folder.write_error(run_dir, one_line(error))
             return one_line(error)
         return None
