@@ -1,6 +1,7 @@
 """The one call that does the whole job."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -13,9 +14,12 @@ from scorefilter.filters.base import Filter
 from scorefilter.filters.score import ScoreFilter
 from scorefilter.io.tables import read_table
 from scorefilter.models.model import Model
-from scorefilter.problem import Problem
+from scorefilter.problem import Problem, Table
+from scorefilter.resources import usable_device
 
 
+# Training and gradients need autograd, whatever the caller has switched off.
+@torch.inference_mode(False)
 def assimilate(
     model: Model,
     observations: Any = None,
@@ -48,7 +52,8 @@ def assimilate(
         FilterError: If the filter diverges. Its `results` holds the steps that finished.
     """
     problem = pose(model, observations, truth, controls, columns, steps)
-    run = Assimilation(problem, ScoreFilter() if filter is None else filter, repeats, seed, device)
+    filter = ScoreFilter() if filter is None else filter
+    run = Assimilation(problem, filter, repeats, seed, usable_device(device))
     observers = list(observers)
     try:
         for step in run:
@@ -76,6 +81,8 @@ def pose(
     if observations is not None:
         size = model.sensors.size
         observations = read_table(observations, columns=columns, expected=size, **options)
+        if columns is None:
+            observations = _in_model_order(model, observations)
     elif columns is not None:
         raise InputError("columns is given without observations. Give the file, or drop columns.")
     if truth is not None:
@@ -87,6 +94,19 @@ def pose(
     if controls is not None:
         controls = read_table(controls, **options)
     return Problem.of(model, observations, truth, controls, steps)
+
+
+def _in_model_order(model: Model, table: Table) -> Table:
+    """Return the table, reordered if its columns are named after the variables that are read."""
+    sites = model.sensors.sites
+    if sites is None or table.names is None:
+        return table
+    wanted = [model.names[site].casefold() for site in sites.tolist()]
+    found = {name.casefold(): k for k, name in enumerate(table.names)}
+    if [*found] == wanted or sorted(found) != sorted(wanted):
+        return table
+    order = [found[name] for name in wanted]
+    return replace(table, values=table.values[:, order], names=tuple(table.names[k] for k in order))
 
 
 def results_of(run: Assimilation) -> xr.Dataset:

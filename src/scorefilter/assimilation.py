@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Generator, Tensor
 
@@ -23,6 +22,7 @@ from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
 from scorefilter.problem import Problem
 from scorefilter.recording import Recorder
+from scorefilter.resources import check_memory
 
 
 class Tracker:
@@ -177,15 +177,6 @@ def check(
     """Raise `InputError` unless the filter can run on the model, and store `rows` steps."""
     if not isinstance(filter, Filter):
         raise InputError(f"filter must be a filter such as scorefilter.EnKF(), not {filter!r:.60}.")
-    sizes = model.dim + model.sensors.size
-    working = 8 * filter._values(model)
-    results = 8 * rows * (30 + (0 if streamed else 8 * model.dim + 3 * model.sensors.size))
-    have = psutil.virtual_memory().total
-    if working + results + 200 * sizes > have:
-        raise InputError(
-            f"This run needs about {working / 1e9:,.1f} GB for its samples and "
-            f"{results / 1e9:,.1f} GB for its results, and the machine has {have / 1e9:.1f} GB. "
-            "Lower samples, dim, steps or repeats."
-        )
+    check_memory(model, filter, rows, streamed)
     filter.check(model)
     model._check(start, end, filter.needs_gradient)

@@ -1,5 +1,7 @@
 """The errors and the warning that users may catch."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -19,3 +21,11 @@ class FilterError(RuntimeError):
 
 class FilterWarning(UserWarning):
     """The run goes on, but its estimate should not be trusted without a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FilterWarning` that points at the user's own line, however deep it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("scorefilter", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)

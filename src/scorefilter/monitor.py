@@ -1,13 +1,12 @@
 """Warnings about a run that need no truth."""
 
 import statistics
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from scorefilter.errors import FilterWarning
+from scorefilter.errors import warn
 
 OUTLIER = 8.0
 WINDOW = 10
@@ -39,8 +38,8 @@ class Monitor:
             self._warn(
                 "outlier",
                 f"The reading of sensor {np.nanargmax(np.abs(innovation)) + 1} at time {time:g} is "
-                f"an outlier, {worst:.0f} sd from its forecast. Blank it if it is wrong, or turn "
-                "the guard on if the state can jump",
+                f"an outlier, {worst:.0f} sd from its forecast. Blank it if it is wrong, or use "
+                "the guard if the state can jump",
             )
         self.recent = [*self.recent[1 - WINDOW :], nis]
         lost = len(self.recent) == WINDOW and statistics.median_low(self.recent) > LOST
@@ -56,5 +55,4 @@ class Monitor:
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self.warned:
             self.warned.append(kind)
-            text = f"{message}; {kind!r} in the results marks every such step."
-            warnings.warn(text, FilterWarning, stacklevel=4)
+            warn(f"{message}; {kind!r} in the results marks every such step.")

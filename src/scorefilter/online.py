@@ -4,24 +4,25 @@ import dataclasses
 import math
 import os
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 import xarray as xr
 from torch import Generator
 
 from scorefilter.assimilation import Tracker, check, to_device
-from scorefilter.errors import InputError
+from scorefilter.clock import UNITS, Clock, stamp
+from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
 from scorefilter.io import archive
 from scorefilter.metrics.scores import LEVELS, marginals
-from scorefilter.models.model import Model
+from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
-from scorefilter.problem import Clock
+from scorefilter.resources import check_draws, check_memory, usable_device
 
 
 class OnlineFilter:
@@ -37,9 +38,15 @@ class OnlineFilter:
     def __init__(
         self, model: Model, filter: Filter, seed: int = 0, device: torch.device | str = "cpu"
     ) -> None:
+        if not isinstance(model, Model) or not isinstance(filter, Filter):
+            raise InputError(
+                "OnlineFilter takes a scorefilter.Model and a filter such as scorefilter.EnKF(), "
+                f"not {model!r:.40} and {filter!r:.40}."
+            )
+        check_memory(model, filter)
         self.model, self.filter, self.seed = model, filter, checks.whole("seed", seed, 0)
         self.log_likelihood: float | None = None
-        self._device = torch.device(device)
+        self._device = usable_device(device)
         # Looking at the density has a stream of its own, so that it never changes an estimate.
         self._looking = stream(seed, 0, "looking", device)
         self._tracker: Tracker | None = None
@@ -51,8 +58,12 @@ class OnlineFilter:
         """The current density."""
         return self._started(None)[0].state
 
+    # Training and gradients need autograd, whatever the caller has switched off.
+    @torch.inference_mode(False)
     def step(self, y: Any, time: Any = None, control: Any = None) -> dict[str, Any]:
         """Assimilate one observation, and return `mean`, `std`, `quantiles` and diagnostics.
+
+        If it fails or is interrupted, the filter is left exactly as it was.
 
         Args:
             y: (sensors,) with NaN where a reading is missing, or None if all are.
@@ -61,45 +72,63 @@ class OnlineFilter:
         """
         size = self.model.sensors.size
         row = np.full(size, np.nan) if y is None else _vector("y", y)
-        if row.shape != (size,) or np.isinf(row).any():
-            raise InputError(f"y must hold {size} finite or NaN readings, but is {row!r:.60}.")
+        if row.shape != (size,):
+            raise InputError(f"y must have shape ({size},), but has {row.shape}.")
+        if np.isinf(row).any():
+            raise InputError("y holds an infinity. Give NaN for a reading that is missing.")
         tracker, clock = self._started(time)
-        self._tracker, self._clock = tracker, clock
         now = self._later(clock, tracker.state.time, time)
-        tracker.model = self._controlled(tracker.state.time, now, control)
+        model = self._controlled(tracker.state.time, now, control)
+        # The step is taken on a copy, which replaces the filter's own only if it succeeds.
+        tracker = Tracker(model, self.filter, Generator(self._device), tracker.snapshot())
         record = tracker.step(torch.from_numpy(row), now)
+        self._tracker, self._clock = tracker, clock
         if "log_likelihood" in record:
             self.log_likelihood = (self.log_likelihood or 0.0) + record["log_likelihood"]
-        return record
+        # The caller may change the arrays, and the Kalman filter's mean is a view of its state.
+        return record | {"mean": record["mean"].copy()}
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def sample(self, count: int) -> np.ndarray:
         """Return (count, dim) draws of the current density."""
-        with torch.no_grad():
-            return self.filter.sample(self.model, self.state, count, self._looking).cpu().numpy()
+        check_draws(self.model, checks.whole("count", count))
+        return self.filter.sample(self.model, self.state, count, self._looking).cpu().numpy()
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def forecast(
         self, times: int | Iterable[Any], controls: Any = None, state: State | None = None
     ) -> xr.Dataset:
         """Return `mean`, `std` and `quantiles` ahead, without moving the filter.
 
         Args:
-            times: Later times, or a number of observation intervals.
+            times: A list of later times, or a number of observation intervals.
             controls: (times, inputs) the control input up to each time.
             state: Where to start; unset, the current density.
         """
-        ahead = [None] * checks.whole("times", times) if isinstance(times, int) else list(times)
-        if not ahead or (controls is not None and len(controls) != len(ahead)):
-            raise InputError("Give at least one time, and one row of controls for each if any.")
+        if isinstance(times, Integral):
+            check_memory(self.model, self.filter, checks.whole("times", times))
+            times = [None] * int(times)
+        ahead = list(times) if isinstance(times, Iterable) and not isinstance(times, str) else []
+        if not ahead:
+            raise InputError(f"times must be a list of times or a whole number, not {times!r:.60}.")
+        inputs = [None] * len(ahead) if controls is None else _vector("controls", controls)
+        if len(inputs) != len(ahead):
+            raise InputError(
+                f"controls has {len(inputs)} rows, but needs {len(ahead)}, one a time."
+            )
         tracker, clock = self._started(ahead[0])
-        state, rows, reached = state or tracker.state, [], []
-        for k, time in enumerate(ahead):
+        state, rows, reached, lost = state or tracker.state, [], [], 0
+        for time, control in zip(ahead, inputs, strict=True):
             now = self._later(clock, state.time, time)
-            model = self._controlled(state.time, now, None if controls is None else controls[k])
-            with torch.no_grad():
-                state = self.filter.predict(model, state, now, self._looking)
-            density = marginals(state)
+            model = self._controlled(state.time, now, control, observed=False)
+            state = self.filter.predict(model, state, now, self._looking)
+            density, lost = marginals(state), lost + state.memory.get("blown_up", 0)
             rows.append((density.mean, density.std, density.quantiles()))
-            reached.append(now if time is None else _stamp(time)[0])
+            reached.append(clock.labels(np.array([now])) if time is None else stamp("time", time))
+        if lost:
+            warn(f"{lost} forecast samples blew up and were replaced. Use shorter steps.")
         mean, std, quantiles = (np.stack(column) for column in zip(*rows, strict=True))
         axes = ("time", "variable")
         return xr.Dataset(
@@ -108,12 +137,12 @@ class OnlineFilter:
                 "std": (axes, std),
                 "quantiles": ((*axes, "quantile"), quantiles),
             },
-            {"time": reached, "variable": list(self.model.names), "quantile": LEVELS},
+            {"time": np.concatenate(reached), "variable": [*self.model.names], "quantile": LEVELS},
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that is needed to go on, atomically."""
-        clock = self._clock and vars(self._clock) | {"origin": str(self._clock.origin or "")}
+        clock = self._clock and vars(self._clock) | {"origin": str(self._clock.origin)}
         contents = {
             "describes": _description(self.model, self.filter),
             "seed": self.seed,
@@ -122,9 +151,13 @@ class OnlineFilter:
             "clock": clock,
             "tracker": self._tracker and self._tracker.snapshot(),
         }
-        archive.save(Path(path), "online filter", contents)
+        try:
+            archive.save(Path(path), "online filter", contents)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            raise InputError(f"{path} must name a file in a directory that exists.") from None
 
     @classmethod
+    @torch.inference_mode(False)
     def load(
         cls,
         path: str | os.PathLike[str],
@@ -134,45 +167,51 @@ class OnlineFilter:
     ) -> "OnlineFilter":
         """Go on from `save`. The file holds no code, so give the same model and filter again."""
         saved = archive.load(Path(path), "online filter")
+        online = cls(model, filter, saved["seed"], device)
         given = _description(model, filter)
         changed = [f"{k} was {v}" for k, v in saved["describes"].items() if given.get(k) != v]
         if changed:
             raise InputError(f"{path} is of another model or filter: {', '.join(changed[:4])}.")
-        online = cls(model, filter, saved["seed"], device)
         online.log_likelihood = saved["log_likelihood"]
         online._looking.set_state(saved["looking"])
         if saved["tracker"] is not None:
-            origin = np.datetime64(saved["clock"]["origin"]) if saved["clock"]["origin"] else None
+            text = saved["clock"]["origin"]
+            origin = None if text == "None" else np.datetime64(text, "us")
             online._clock = Clock(**(saved["clock"] | {"origin": origin}))
             snapshot = to_device(saved["tracker"], online._device)
             online._tracker = Tracker(model, filter, Generator(device), snapshot)
         return online
 
+    @torch.inference_mode(False)
     def _started(self, time: Any) -> tuple[Tracker, Clock]:
         """Return the tracker; before any step, a new one for a first observation at `time`."""
         if self._tracker is not None and self._clock is not None:
             return self._tracker, self._clock
-        if time is None and isinstance(self.model.start_time, str):
-            time = self.model.start_time
-        clock = Clock.of(self.model, None if time is None else _stamp(time))
-        if "control" not in self.model.dynamics.function.wants:
-            self._controlled(clock.start, clock.start + self.model.dt, None)
+        clock = Clock.of(self.model, None if time is None else stamp("time", time))
+        if clock.origin is not None and self.model.time_unit is None:
+            raise InputError(f"With dates as times, give the model a time_unit: {UNITS}.")
+        self.filter.check(self.model)
         generator = stream(self.seed, 0, "filter", self._device)
         return Tracker(self.model, self.filter, generator, clock.start), clock
 
     def _later(self, clock: Clock, last: float, time: Any) -> float:
         if time is None:
-            return last + self.model.dt
-        now = float(clock.numbers(_stamp(time), "Each time")[0])
-        if not (math.isfinite(now) and now >= last):
-            raise InputError(f"The time {time} is before the filter's own. Give times in order.")
+            return clock.after(last, self.model.dt)
+        now = float(clock.numbers(stamp("time", time), f"The time {time}")[0])
+        if now < last:
+            own = clock.labels(np.array([last]))[0]
+            raise InputError(f"The time {time} is before the filter's, {own}. Give times in order.")
         return now
 
-    def _controlled(self, start: float, end: float, control: Any) -> Model:
-        model = self.model
+    def _controlled(self, start: float, end: float, control: Any, observed: bool = True) -> Model:
+        """Return the model for one gap, checked if this is the first that ends in a reading."""
+        model = self.model._with(scenario=Scenario())
         if control is not None:
-            model = model._with_controls(np.array([math.inf]), _vector("control", control)[None])
-        if not self._checked:
+            values = _vector("control", control)
+            if values.ndim != 1 or not np.isfinite(values).all():
+                raise InputError(f"control must be a row of finite numbers, not {control!r:.60}.")
+            model = model._with_controls(np.array([math.inf]), values[None])
+        if observed and not self._checked:
             check(model, self.filter, start, end)
             self._checked = True
         return model
@@ -184,16 +223,6 @@ def _vector(name: str, values: Any) -> np.ndarray:
         return np.array(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan), ndmin=1)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers, not {values!r:.60}.") from None
-
-
-def _stamp(time: Any) -> np.ndarray:
-    """Return a number, a date or an ISO date string as an array of one time."""
-    if isinstance(time, int | float | np.number | torch.Tensor):
-        return np.array([float(time)])
-    try:
-        return pd.to_datetime([time], format="ISO8601", utc=True).tz_localize(None).to_numpy()
-    except (TypeError, ValueError):
-        raise InputError(f"A time is a number or a date like 2024-01-31, not {time!r}.") from None
 
 
 def _description(model: Model, filter: Filter) -> dict[str, Any]:
@@ -209,4 +238,5 @@ def _description(model: Model, filter: Filter) -> dict[str, Any]:
                 found[name] = str(value)
         return found
 
-    return {"dim": model.dim, "sensors": model.sensors.size, **plain("filter", filter)}
+    shape = {"dim": model.dim, "sensors": model.sensors.size, "dt": model.dt}
+    return shape | plain("filter", filter)

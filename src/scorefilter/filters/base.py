@@ -81,6 +81,8 @@ class Filter(ABC):
             lost = len(bad)
             if log_weights is not None:
                 log_weights = log_weights.masked_fill(~sound, -math.inf).log_softmax(0)
+                if log_weights.isnan().any():
+                    raise FilterError(f"Every particle with weight blew up before time {time:g}.")
         return State(time, x, log_weights, state.memory | {"blown_up": lost})
 
     def update(
@@ -93,6 +95,11 @@ class Filter(ABC):
             return state, info
         typical = self._typical(state)
         residual = likelihood.ensemble_residual(typical)
+        if not math.isfinite(residual.sum()):
+            # A particle filter goes on without the samples that are outside the domain of g.
+            sound = typical[likelihood.residual(typical).isfinite().all(1)]
+            if len(sound) > 1:
+                typical, residual = sound, likelihood.ensemble_residual(sound)
         variance, mean = torch.var_mean(residual, 0)
         innovation = mean / variance.add_(likelihood.noise.std.square()).sqrt_()
         info["innovation"] = likelihood.scatter(innovation, math.nan)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorefilter.models.model import Model, Scenario, diffusion, fixed_dim
+from scorefilter.models.model import Model, Scenario, built_in, fixed_dim
 
 VELOCITY = (4.0, 6.0)
 PLATFORM = (-5.0, 10.0)
@@ -21,15 +21,17 @@ def bearing(dim: int | None = None, beta: float = 0.2, **settings: Any) -> Model
     Args:
         settings: Arguments of `Model`, which replace the paper's.
     """
-    paper = {"dt": 0.05, "integrator": "euler", "obs_std": 0.01, "prior_mean": 1, "prior_std": 0.5}
-    settings = paper | settings
-    model = Model(
-        dim=fixed_dim("bearing", dim, 2),
-        drift=lambda x: x.new_tensor(VELOCITY).expand_as(x),
-        process_std=diffusion(beta, settings["dt"]),
-        observe=_bearing,
-        **settings,
-    )
+    paper = {
+        "dim": fixed_dim("bearing", dim, 2),
+        "dt": 0.05,
+        "drift": lambda x: x.new_tensor(VELOCITY).expand_as(x),
+        "integrator": "euler",
+        "observe": _bearing,
+        "obs_std": 0.01,
+        "prior_mean": 1,
+        "prior_std": 0.5,
+    }
+    model = built_in(paper, beta, settings)
     model.scenario = Scenario(
         steps=20, start=lambda _: torch.ones(1, 2, dtype=torch.float64, device="cpu")
     )

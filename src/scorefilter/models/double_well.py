@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.models.model import Model, Scenario, diffusion
+from scorefilter.models.model import Model, Scenario, built_in
 from scorefilter.numerics import checks
 
 SWITCHES = (21, 41, 61, 81)
@@ -22,14 +22,16 @@ def double_well(dim: int = 1, beta: float = 0.3, shocks: bool = True, **settings
     def switch(x: Tensor, step: int, generator: Generator) -> Tensor:
         return -x if step in SWITCHES else x
 
-    paper = {"dt": 0.1, "integrator": "euler", "obs_std": 0.1, "prior_mean": -1, "prior_std": 0.2}
-    settings = paper | settings
-    model = Model(
-        dim=dim,
-        drift=lambda x: -4 * x * (x * x - 1),
-        process_std=diffusion(beta, settings["dt"]),
-        **settings,
-    )
+    paper = {
+        "dim": dim,
+        "dt": 0.1,
+        "drift": lambda x: -4 * x * (x * x - 1),
+        "integrator": "euler",
+        "obs_std": 0.1,
+        "prior_mean": -1,
+        "prior_std": 0.2,
+    }
+    model = built_in(paper, beta, settings)
     model.scenario = Scenario(
         start=lambda _: torch.full((1, dim), -1.0, dtype=torch.float64, device="cpu"),
         jump=switch if checks.flag("shocks", shocks) else None,

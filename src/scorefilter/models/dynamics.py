@@ -13,7 +13,7 @@ from torch import Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.models.functions import Noise, UserFunction
-from scorefilter.models.integrators import Integrator
+from scorefilter.models.integrators import INTEGRATORS, Integrator
 from scorefilter.numerics.chunks import by_rows
 
 # Given the states (samples, dim) and a number of columns, returns the N(0, I) noise ω.
@@ -42,6 +42,7 @@ class Controls:
                 f"The controls end at time {self.times[-1]:g}, but are needed up to {end:g}. "
                 "Add rows: each applies from the time of the row before up to its own."
             )
+        first = min(first, last)
         edges = [start, *self.times[first:last].tolist(), end]
         for row, (a, b) in enumerate(pairwise(edges), first):
             yield a, b, torch.from_numpy(self.values[row].copy())
@@ -86,20 +87,24 @@ class Dynamics:
 
     def divide(self, start: float, end: float) -> tuple[int, float]:
         """Return the number and length of the steps that cross a gap."""
-        ratio = (end - start) / self.step
+        gap = end - start
+        ratio = gap / self.step
         if ratio > MAX_STEPS_IN_A_GAP:
             raise InputError(
                 f"The gap from time {start:g} to {end:g} takes {ratio:.3g} steps of {self.step:g}, "
                 f"over the limit of {MAX_STEPS_IN_A_GAP:,}. Give times in the units of dt."
             )
-        if ratio == 0 or (round(ratio) and abs(ratio - round(ratio)) < STEP_TOLERANCE):
-            return round(ratio), self.step
-        if self.integrator is None and "dt" not in self.function.wants:
+        count = round(ratio)
+        flexible = self.integrator is not None or "dt" in self.function.wants
+        if ratio == 0 or (count and abs(ratio - count) < STEP_TOLERANCE):
+            stretched = flexible and not is_rounding(gap - count * self.step, end, self.step)
+            return count, gap / count if stretched else self.step
+        if not flexible:
             raise InputError(
                 f"The gap from time {start:g} to {end:g} is not a whole number of the model's "
                 f"steps of {self.step:g}. Let transition take an argument dt, or change dt."
             )
-        return math.ceil(ratio), (end - start) / math.ceil(ratio)
+        return math.ceil(ratio), gap / math.ceil(ratio)
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         """Return the states (samples, dim) at `end`. Without `draw`, ω is zero."""
@@ -123,10 +128,16 @@ class Dynamics:
         else:
             moved = self.integrator(
                 lambda z, t: self.function(z, context | {"t": t}, dim),
-                state,
+                # The copy lets a user's integrator work in place.
+                state if self.integrator in INTEGRATORS.values() else state.clone(),
                 context["t"],
                 context["dt"],
             )
+            if not isinstance(moved, Tensor) or moved.shape != state.shape:
+                raise InputError(
+                    f"integrator must return a tensor of shape {tuple(state.shape)}, but returned "
+                    f"{type(moved).__name__} {tuple(getattr(moved, 'shape', ()))}."
+                )
         return torch.cat([moved, x[:, dim:]], 1) if self.free else moved
 
     def _disturb(self, x: Tensor, time: float, length: float, draw: Draw) -> Tensor:
@@ -138,6 +149,11 @@ class Dynamics:
         if self.free:
             noise = torch.cat([noise, white[:, dim:] * x.new_tensor([*self.free.values()])], 1)
         return noise.mul_(math.sqrt(length / self.interval)).add_(x)
+
+
+def is_rounding(difference: float, time: float, step: float) -> bool:
+    """Return whether a difference between times near `time` is rounding error alone."""
+    return abs(difference) <= 1e-9 * step + 4 * math.ulp(time) + (2e-12 if step > 1e-9 else 0)
 
 
 def split_state(

@@ -2,8 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -31,19 +30,17 @@ def from_numpy(function: Callable[..., Any], batched: bool = True) -> Callable[.
             if batched:
                 result = function(states, **extra)
             else:
-                own = [k for k, v in given.items() if torch.is_tensor(v) and v.ndim == 2]
+                # Each sample has its own row of noise, and shares every other argument.
+                own = [{"noise": row} for row in extra.get("noise", ())] or [{}] * len(states)
                 result = [
-                    np.atleast_1d(function(row, **(extra | {k: _row(extra, k, j) for k in own})))
-                    for j, row in enumerate(states)
+                    np.atleast_1d(function(row, **(extra | noise)))
+                    for row, noise in zip(states, own, strict=True)
                 ]
+        if result is None:
+            raise InputError("A function wrapped in from_numpy returned None. Return an array.")
         return torch.from_numpy(np.array(result, dtype=np.float64)).to(x.device)
 
     return wrapped
-
-
-def _row(arguments: dict[str, Any], name: str, sample: int) -> Any:
-    """Return one sample's noise vector, or its value of an estimated parameter."""
-    return arguments[name][sample] if name == "noise" else arguments[name][sample, 0]
 
 
 class UserFunction:
@@ -76,6 +73,9 @@ class UserFunction:
                 f"{self.role} must return a tensor of shape ({len(x)}, {columns or 'sensors'}), "
                 f"but returned {type(result).__name__}. Join columns with torch.stack(..., dim=1)."
             )
+        if isinstance(result, np.ndarray):
+            # The function may write its next result into the same array.
+            result = result.copy()
         value = torch.as_tensor(result, dtype=x.dtype, device=x.device)
         if value.shape == (len(x),) and columns in (None, 1):
             return value[:, None]
@@ -85,22 +85,6 @@ class UserFunction:
                 f"shape {tuple(x.shape)}, one row a sample, but returned {tuple(value.shape)}."
             )
         return value
-
-
-@contextmanager
-def probing(role: str, x: Tensor, time: float) -> Iterator[None]:
-    """Turn a failure in the first call of a user's function into an error that explains it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())
-        raise InputError(
-            f"{role} failed at t = {time:g} on a float64 tensor of shape {tuple(x.shape)}, one row "
-            f"a sample ({type(error).__name__}: {cause}). "
-            "Wrap NumPy code in scorefilter.from_numpy."
-        ) from error
 
 
 class Noise:
@@ -115,5 +99,14 @@ class Noise:
         """Return the covariance at `time`."""
         if self._fixed is not None:
             return self._fixed.to(device)
-        std, cov = (v(time) if callable(v) else v for v in (self.std, self.cov))
-        return Covariance.of(self.name, std, cov, self.size, self.definite).to(device)
+        std, cov = self.std, self.cov
+        try:
+            std, cov = (std(time), None) if cov is None else (None, cov(time))
+            return Covariance.of(self.name, std, cov, self.size, self.definite).to(device)
+        except InputError as error:
+            raise InputError(f"At t = {time:g}, {error}") from None
+        except Exception as error:
+            raise InputError(
+                f"{self.name}_{'std' if self.cov is None else 'cov'} failed at t = {time:g} "
+                f"({type(error).__name__}: {error!s:.80}). It must be a function of t alone."
+            ) from error

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.models.model import Model, Scenario, check_dim, diffusion
+from scorefilter.models.model import Model, Scenario, built_in, check_dim
 from scorefilter.numerics.random import normal
 
 SPACING = math.pi / 4
@@ -65,16 +65,16 @@ def kuramoto(
         settings: Arguments of `Model`, which replace these.
     """
     check_dim(dim, "kuramoto", 16)
-    settings = {"dt": 1.0, "substeps": 2, "obs_std": 1.0} | settings
-    model = Model(
-        dim=dim,
-        transition=_step,
-        process_std=diffusion(beta, settings["dt"]),
-        prior_mean=0.0 if prior_mean is None else prior_mean,
-        prior_std=CLIMATE_STD if prior_std is None else prior_std,
-        ring=True,
-        **settings,
-    )
+    defaults = {
+        "dim": dim,
+        "substeps": 2,
+        "transition": _step,
+        "obs_std": 1.0,
+        "prior_mean": 0.0 if prior_mean is None else prior_mean,
+        "prior_std": CLIMATE_STD if prior_std is None else prior_std,
+        "ring": True,
+    }
+    model = built_in(defaults, beta, settings)
 
     def start(generator: Generator) -> Tensor:
         x = normal((1, dim), generator)

@@ -1,7 +1,9 @@
 """Linear Gaussian models, which the Kalman filter solves exactly."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,14 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
-from scorefilter.models.dynamics import STEP_TOLERANCE, Draw, Dynamics
-from scorefilter.models.model import Model, diffusion, infer_dim
+from scorefilter.models.dynamics import STEP_TOLERANCE, Draw, Dynamics, is_rounding
+from scorefilter.models.model import Model, built_in, infer_dim
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import as_matrix, square_root
 
 MAX_DIM = 10_000
+# Finding the continuous-time model costs dim⁶.
+MAX_CONTINUOUS_DIM = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,10 +32,19 @@ class LinearDynamics(Dynamics):
         gap = end - start
         count = int(gap + STEP_TOLERANCE)
         super().divide(start, start + count)
-        rest = 0.0 if count and gap - count < STEP_TOLERANCE else gap - count
-        if rest:
-            self._over(start + count, rest)
-        return count, rest
+        if is_rounding(gap - count, end, 1):
+            return count, 0.0
+        whole = math.floor(gap)
+        if self._over(start + whole, gap - whole) is not None:
+            return whole, gap - whole
+        if count and gap - count < STEP_TOLERANCE:
+            return count, 0.0
+        raise InputError(
+            f"The gap from time {start:g} to {end:g} is not a whole number of steps, and no "
+            f"continuous-time model of up to {MAX_CONTINUOUS_DIM} variables has this "
+            "transition_matrix and process_cov. Use whole-number times, or write the dynamics as "
+            "a Model whose transition takes dt."
+        )
 
     def factors(
         self, start: float, end: float, device: torch.device
@@ -41,9 +54,8 @@ class LinearDynamics(Dynamics):
         eye = torch.eye(self.noise.size, dtype=torch.float64, device=device)
         for k in range(count):
             yield self.matrix(start + k).to(device), self.noise.at(start + k, device).colour(eye).T
-        if rest:
-            matrix, root = self._over(start + count, rest)
-            yield matrix.to(device), root.to(device)
+        if rest and (part := self._over(start + count, rest)):
+            yield part[0].to(device), part[1].to(device)
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         for matrix, root in self.factors(start, end, x.device):
@@ -52,32 +64,60 @@ class LinearDynamics(Dynamics):
                 x = x + draw(x, x.shape[1]) @ root.T
         return x
 
-    def _over(self, time: float, fraction: float) -> tuple[Tensor, Tensor]:
-        """Return A and Q^½ of the continuous-time model behind (A, Q), over part of a step.
-
-        With F = log A, Q(h) = ∫₀ʰ exp(Fs) W exp(Fs)ᵀ ds is linear in W, and Q(1) = Q fixes W.
-        """
-        from scipy.linalg import expm, logm  # Slow to import, and rarely needed.
-
+    def _over(self, time: float, fraction: float) -> tuple[Tensor, Tensor] | None:
+        """Return A and Q^½ over part of a step, or None if (A, Q) has no continuous form."""
         a = self.matrix(time).numpy()
         q = self.noise.at(time, torch.device("cpu")).dense().numpy()
-        dim = len(a)
-        if np.array_equal(a, np.eye(dim)):
+        if np.array_equal(a, np.eye(len(a))):
             return torch.from_numpy(a), square_root(torch.from_numpy(q * fraction))
-        values = np.linalg.eigvals(a)
-        if dim <= 20 and not ((values.imag == 0) & (values.real <= 0)).any():
-            f, eye, size = logm(a).real, np.eye(dim), dim * dim
-            flow = np.zeros((2 * size, 2 * size))
-            flow[:size] = np.hstack([np.kron(f, eye) + np.kron(eye, f), np.eye(size)])
-            density = np.linalg.lstsq(expm(flow)[:size, size:], q.ravel())[0]
-            part = (expm(flow * fraction)[:size, size:] @ density).reshape(dim, dim)
-            if np.linalg.eigvalsh(part)[0] >= -1e-9 * np.abs(part).max():
-                return torch.from_numpy(expm(f * fraction)), square_root(torch.from_numpy(part))
-        raise InputError(
-            f"The gap after time {time:g} is {fraction:g} of a step, and no continuous-time model "
-            "of up to 20 variables has this transition_matrix and process_cov. Use whole-number "
-            "times, or write the dynamics as a Model whose transition takes dt."
-        )
+        if len(a) > MAX_CONTINUOUS_DIM:
+            return None
+        return _part_of_step(a.tobytes(), q.tobytes(), len(a), fraction)
+
+
+@lru_cache(maxsize=4)
+def _continuous(a_bytes: bytes, q_bytes: bytes, dim: int) -> tuple[np.ndarray, ...] | None:
+    """Return the units of the variables, and in those units F and W of dX = F X dt + W^½ dB.
+
+    F = log A. The noise over a step, Q = ∫₀¹ exp(Fs) W exp(Fs)ᵀ ds, is linear in W and so fixes it.
+    """
+    from scipy.linalg import expm, logm, matrix_balance  # Slow to import, and rarely needed.
+
+    a, q = (np.frombuffer(data).reshape(dim, dim) for data in (a_bytes, q_bytes))
+    # In the user's units, rounding in a large variable would swamp the noise of a small one.
+    units = np.sqrt(q.diagonal())
+    if not units.all():
+        units = matrix_balance(a, permute=False, separate=True)[1][0]
+    a, q = a * units / units[:, None], q / units / units[:, None]
+    values = np.linalg.eigvals(a)
+    if ((values.imag == 0) & (values.real <= 0)).any():
+        return None
+    f, eye, size = logm(a).real, np.eye(dim), dim * dim
+    flow = np.zeros((2 * size, 2 * size))
+    flow[:size] = np.hstack([np.kron(f, eye) + np.kron(eye, f), np.eye(size)])
+    return units, f, np.linalg.lstsq(expm(flow)[:size, size:], q.ravel())[0].reshape(dim, dim)
+
+
+@lru_cache(maxsize=64)
+def _part_of_step(a: bytes, q: bytes, dim: int, fraction: float) -> tuple[Tensor, Tensor] | None:
+    """Return exp(Fh) and Q(h)^½ for h = `fraction`, by Van Loan's block exponential."""
+    from scipy.linalg import expm
+
+    found = _continuous(a, q, dim)
+    if found is None:
+        return None
+    units, f, density = found
+    # The block holds exp(−Fh), so fast decay is taken in short steps that are then doubled.
+    doublings = math.ceil(math.log2(max(1, np.abs(f).max())))
+    blocks = expm(np.block([[-f, density], [np.zeros_like(f), f.T]]) * fraction / 2**doublings)
+    matrix = blocks[dim:, dim:].T
+    noise = matrix @ blocks[:dim, dim:]
+    for _ in range(doublings):
+        matrix, noise = matrix @ matrix, matrix @ noise @ matrix.T + noise
+    if np.linalg.eigvalsh(noise)[0] < -1e-9 * np.abs(noise).max():
+        return None
+    root = square_root(torch.from_numpy(noise * units * units[:, None]))
+    return torch.from_numpy(matrix * units[:, None] / units), root
 
 
 def _matrix_at(name: str, value: Any, rows: int | None, dim: int) -> Callable[[float], Tensor]:
@@ -87,6 +127,7 @@ def _matrix_at(name: str, value: Any, rows: int | None, dim: int) -> Callable[[f
     return lambda t: fixed
 
 
+@torch.inference_mode(False)
 def linear(
     dim: int | None = None,
     beta: float = 1.0,
@@ -105,24 +146,23 @@ def linear(
     """
     if settings.get("dt", 1) != 1 or settings.get("substeps", 1) != 1:
         raise InputError("A linear model takes one step of dt=1. Give times in its steps.")
+    for name in settings.keys() & {"transition", "drift", "parameters"}:
+        raise InputError(f"A linear model has matrices, and no {name}. Write it as a Model.")
     if dim is None:
-        given = [transition_matrix, observation_matrix, process_cov]
-        given += [settings.get(key) for key in ("prior_mean", "prior_std", "prior_cov")]
-        dim = infer_dim(*(value for value in given if not callable(value)))
+        keys = ("prior_mean", "prior_std", "prior_cov", "process_std", "names")
+        *given, names = (settings.get(key) for key in keys)
+        matrices = (transition_matrix, observation_matrix, process_cov)
+        dim = infer_dim(*matrices, *given) if names is None else len(names)
     if checks.whole("dim", dim) > MAX_DIM:
         raise InputError(f"A linear model holds dim × dim matrices; keep dim to {MAX_DIM:,}.")
     if observation_matrix is not None:
-        if settings.get("observed") is not None:
-            raise InputError("Give either observation_matrix or observed, and not both.")
+        if settings.get("observed") is not None or settings.get("observe") is not None:
+            raise InputError("Give observation_matrix or else observed and observe, not both.")
         sensors = _matrix_at("observation_matrix", observation_matrix, None, dim)
         settings["observe"] = lambda x, t: x @ sensors(t).to(x.device).T
     matrix = _matrix_at("transition_matrix", transition_matrix, dim, dim)
-    model = Model(
-        dim=dim,
-        transition=lambda x, t: x @ matrix(t).T,
-        **({"obs_std": 1.0, "process_std": diffusion(beta, 1)} | settings),
-        process_cov=process_cov,
-    )
+    defaults = {"dim": dim, "transition": lambda x, t: x @ matrix(t).T, "obs_std": 1.0}
+    model = built_in(defaults | {"process_cov": process_cov}, beta, settings)
     shared = {f.name: getattr(model.dynamics, f.name) for f in fields(Dynamics)}
     model.dynamics = LinearDynamics(**shared, matrix=matrix)
     if observation_matrix is not None:

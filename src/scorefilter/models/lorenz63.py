@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorefilter.models.model import Model, diffusion, fixed_dim
+from scorefilter.models.model import Model, built_in, fixed_dim
 
 
 def _drift(x: Tensor, sigma: Any, rho: Any, b: Any) -> Tensor:
@@ -21,17 +21,14 @@ def lorenz63(dim: int | None = None, beta: float = 0.0, **settings: Any) -> Mode
     Args:
         settings: Arguments of `Model`, which replace these.
     """
-    settings = {
+    defaults = {
+        "dim": fixed_dim("lorenz63", dim, 3),
         "dt": 0.25,
         "substeps": 25,
+        "drift": _drift,
+        "parameters": {"sigma": 10.0, "rho": 28.0, "b": 8 / 3},
         "obs_std": 2**0.5,
         "prior_mean": [1.509, -1.531, 25.46],
         "prior_std": 2**0.5,
-    } | settings
-    return Model(
-        dim=fixed_dim("lorenz63", dim, 3),
-        drift=_drift,
-        parameters={"sigma": 10.0, "rho": 28.0, "b": 8 / 3},
-        process_std=diffusion(beta, settings["dt"]),
-        **settings,
-    )
+    }
+    return built_in(defaults, beta, settings)

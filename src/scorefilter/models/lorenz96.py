@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.models.integrators import rk4
-from scorefilter.models.model import Model, Scenario, check_dim, diffusion
+from scorefilter.models.model import Model, Scenario, built_in, check_dim
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal
 
@@ -51,26 +51,27 @@ def lorenz96(
         settings: Arguments of `Model`, which replace the paper's.
     """
     check_dim(dim, "Lorenz-96", 4)
-    settings = {"dt": 0.01, "integrator": "euler", "obs_std": 0.5} | settings
     mean, std = CLIMATE if checks.flag("spin_up", spin_up) else START
     if settings.get("observed") is None:
         settings["observed"] = np.arange(0, dim, checks.whole("stride", stride))
-    model = Model(
-        dim=dim,
-        drift=_drift,
-        parameters={"forcing": checks.number("forcing", forcing)},
-        process_std=diffusion(beta, settings["dt"]),
-        observe=OBSERVATIONS[checks.choice("observation", observation, OBSERVATIONS)],
-        prior_mean=mean if prior_mean is None else prior_mean,
-        prior_std=(std if prior_mean is None else 0.5) if prior_std is None else prior_std,
-        ring=True,
-        **settings,
-    )
+    paper = {
+        "dim": dim,
+        "dt": 0.01,
+        "drift": _drift,
+        "integrator": "euler",
+        "parameters": {"forcing": checks.number("forcing", forcing)},
+        "observe": OBSERVATIONS[checks.choice("observation", observation, OBSERVATIONS)],
+        "obs_std": 0.5,
+        "prior_mean": mean if prior_mean is None else prior_mean,
+        "prior_std": (std if prior_mean is None else 0.5) if prior_std is None else prior_std,
+        "ring": True,
+    }
+    model = built_in(paper, beta, settings)
 
     def start(generator: Generator) -> Tensor:
         x = START[0] + START[1] * normal((1, dim), generator)
         for _ in range(200 if spin_up else 0):
-            x = rk4(lambda z, _: _drift(z, forcing), x, 0.0, 0.05)
+            x = rk4(lambda z, _: _drift(z, **model.dynamics.parameters), x, 0.0, 0.05)
         return x
 
     def shock(x: Tensor, step: int, generator: Generator) -> Tensor:

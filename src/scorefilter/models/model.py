@@ -1,6 +1,7 @@
 """The state-space model that every filter works on."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,15 +13,17 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.models.dynamics import Controls, Dynamics
-from scorefilter.models.functions import Noise, UserFunction, probing
+from scorefilter.models.functions import Noise, UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
-from scorefilter.models.sensors import Likelihood, Sensors
+from scorefilter.models.probe import NUMPY_ADVICE, check_dynamics, check_sensors, probing
+from scorefilter.models.sensors import Sensors
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor, as_vector
 from scorefilter.numerics.random import normal, stream
 
 MAX_DIM = 20_000_000
 TIME_UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
+SUPPLIED = ("t", "dt", "control", "noise")
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Model:
         observe: g. Unset, the observed variables are read directly.
         observed: Indices from 0 of the variables that are read, or "all". It declares that
             `observe` is element-wise, and `observe` then gets these columns alone.
+        obs_dim: Columns that `observe` returns; unset, a trial call finds out.
         obs_std, obs_cov: Observation noise, or a function of t giving it.
         angles: Indices of the readings that wrap at ±π.
         prior_mean, prior_std, prior_cov: The prior. A matrix replaces the standard deviation.
@@ -71,6 +75,8 @@ class Model:
         time_unit: What one unit of t is, when observations have dates; unset, a day.
     """
 
+    # Autograd cannot use tensors that were made in the caller's inference mode.
+    @torch.inference_mode(False)
     def __init__(
         self,
         *,
@@ -85,6 +91,7 @@ class Model:
         noise_dim: int | None = None,
         observe: Callable[..., Any] | None = None,
         observed: Sequence[int] | str | None = None,
+        obs_dim: int | None = None,
         obs_std: Any = None,
         obs_cov: Any = None,
         angles: Sequence[int] | None = None,
@@ -98,7 +105,8 @@ class Model:
         time_unit: str | None = None,
     ) -> None:
         if dim is None:
-            dim = len(names) if names else infer_dim(prior_mean, prior_std, prior_cov)
+            given = (prior_mean, prior_std, prior_cov, process_std, process_cov)
+            dim = infer_dim(*given) if names is None else len(names)
         self.dim = check_dim(dim)
         self.dt = checks.number("dt", dt, 0, strict=True)
         self.ring = checks.flag("ring", ring)
@@ -116,6 +124,8 @@ class Model:
             self.names = tuple(map(str, names))
 
         constants = dict(parameters or {})
+        for name in constants.keys() & SUPPLIED:
+            raise InputError(f"The model itself supplies {name!r}. Rename that parameter.")
         if (transition is None) == (drift is None):
             raise InputError("Give the dynamics as either transition or drift, and not both.")
         if not callable(integrator):
@@ -123,7 +133,7 @@ class Model:
         role, function = ("drift", drift) if transition is None else ("transition", transition)
         assert function is not None
         self.dynamics = Dynamics(
-            function=UserFunction(role, function, ["t", "dt", "control", "noise", *constants]),
+            function=UserFunction(role, function, [*SUPPLIED, *constants]),
             integrator=integrator if transition is None else None,
             interval=self.dt,
             step=self.dt / checks.whole("substeps", substeps),
@@ -131,31 +141,40 @@ class Model:
             noise_dim=dim if noise_dim is None else checks.whole("noise_dim", noise_dim),
             parameters=constants,
         )
-        self.sensors = self._sensors(observe, observed, obs_std, obs_cov, angles, constants)
+        self.sensors = self._sensors(observe, observed, obs_dim, obs_std, obs_cov, angles)
 
     def _sensors(
-        self, observe: Any, observed: Any, std: Any, cov: Any, angles: Any, constants: dict
+        self, observe: Any, observed: Any, size: int | None, std: Any, cov: Any, angles: Any
     ) -> Sensors:
+        constants = self.dynamics.parameters
         if std is None and cov is None:
             raise InputError("Give the observation noise as obs_std or obs_cov.")
         if (observed == "all") if isinstance(observed, str) else (observed is observe is None):
             observed = np.arange(self.dim)
         sites = None if observed is None else _indices("observed", observed, self.dim)
         function = None if observe is None else UserFunction("observe", observe, ["t", *constants])
+        if size is not None:
+            size = checks.whole("obs_dim", size)
         if sites is not None:
+            if size not in (None, len(sites)):
+                raise InputError(f"obs_dim is {size}, but {len(sites)} variables are observed.")
             size = len(sites)
-        else:
+        elif size is None:
             assert function is not None
-            x = self._probe()
-            time = self.dt + (self.start_time if isinstance(self.start_time, int | float) else 0)
-            with probing("observe", x, time):
-                size = function(x, {**constants, "t": time}, None).shape[1]
+            size = self._count_readings(function)
         wraps = None
         if angles is not None and len(np.atleast_1d(angles)):
             wraps = torch.zeros(size, dtype=torch.bool, device="cpu")
             wraps[_indices("angles", angles, size)] = True
         noise = Noise("obs", std, cov, size, definite=True)
         return Sensors(function, sites, size, noise, wraps, constants, linear=function is None)
+
+    def _count_readings(self, observe: UserFunction) -> int:
+        x = self._probe()
+        time = self.dt + (self.start_time if isinstance(self.start_time, int | float) else 0)
+        timed = f"If it is defined at the observation times alone, give obs_dim. {NUMPY_ADVICE}"
+        with probing("observe", x, time, timed if "t" in observe.wants else NUMPY_ADVICE):
+            return observe(x, {**self.dynamics.parameters, "t": time}, None).shape[1]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -171,28 +190,10 @@ class Model:
         return self.prior.to(noise.device).colour(noise).add_(self.prior_mean.to(noise.device))
 
     def _check(self, start: float, end: float, gradient: bool) -> None:
-        """Call each function once, so that a wrong shape shows before any work starts."""
-        x, dynamics, sensors = self._probe(), self.dynamics, self.sensors
-        with probing(dynamics.function.role, x, start):
-            moved = dynamics.advance(x, start, end, lambda z, n: z.new_zeros(len(z), n))
-        if moved.shape != x.shape:
-            raise InputError(
-                f"integrator must return shape {tuple(x.shape)}, but returned {tuple(moved.shape)}."
-            )
-        with probing("observe", x, end):
-            read = sensors.read(x, end)
-            likelihood = Likelihood(sensors, torch.zeros_like(read[0]), end)
-            if gradient:
-                likelihood.gradient(x)
-            if sensors.sites is not None and sensors.size > 1:
-                x[:, sensors.sites[0]] = x[:, sensors.sites[0]].flip(0)
-                others = sensors.sites != sensors.sites[0]
-                changed = sensors.read(x, end)[:, others]
-                if not torch.allclose(changed, read[:, others], rtol=1e-12, equal_nan=True):
-                    raise InputError(
-                        "observe mixes variables, but observed declares it element-wise. "
-                        "Leave observed out, and observe gets the whole state."
-                    )
+        """Try the model on its first gap, which ends at the first observation."""
+        x = self._probe()
+        check_dynamics(self.dynamics, x, start, start + min(end - start or self.dt, self.dt))
+        check_sensors(self.sensors, x, end, gradient)
 
     def _with(self, **attributes: Any) -> "Model":
         """Return a copy with some attributes replaced."""
@@ -208,7 +209,7 @@ class Model:
 
 def infer_dim(*settings: Any) -> int:
     """Return the length of the longest vector or matrix among the settings, or 1."""
-    given = (as_tensor("A mean or matrix", s) for s in settings if s is not None)
+    given = (as_tensor("A setting", s) for s in settings if s is not None and not callable(s))
     return max((value.shape[-1] for value in given if value.ndim), default=1)
 
 
@@ -222,9 +223,17 @@ def check_dim(dim: int, name: str = "A model", least: int = 1) -> int:
     return int(dim)
 
 
-def diffusion(beta: float, dt: float) -> float:
-    """Return β√dt, the standard deviation that the term β dW adds over one interval."""
-    return checks.number("beta", beta, 0) * checks.number("dt", dt, 0, strict=True) ** 0.5
+def built_in(defaults: Mapping[str, Any], beta: float, settings: Mapping[str, Any]) -> Model:
+    """Return the model with noise β dW, and with the user's `settings` in place of `defaults`."""
+    merged, known = {**defaults, **settings}, defaults.get("parameters", {})
+    for name in settings.keys() - inspect.signature(Model).parameters:
+        raise InputError(f"This model has no setting {name!r}. Check the spelling.")
+    if known and "parameters" in settings:
+        merged["parameters"] = {**known, **settings["parameters"]}
+        for name in merged["parameters"].keys() - known:
+            raise InputError(f"The model has no parameter {name!r}; it has: {', '.join(known)}.")
+    dt = checks.number("dt", merged.get("dt", 1.0), 0, strict=True)
+    return Model(**{"process_std": checks.number("beta", beta, 0) * dt**0.5, **merged})
 
 
 def fixed_dim(name: str, dim: int | None, size: int) -> int:

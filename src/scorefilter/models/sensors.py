@@ -22,6 +22,11 @@ def wrap(angle: Tensor) -> Tensor:
     return (angle + math.pi) % (2 * math.pi) - math.pi
 
 
+def _leaf(x: Tensor) -> Tensor:
+    """Return x as a variable that autograd can differentiate by, whatever mode made it."""
+    return (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+
+
 @dataclass(frozen=True, eq=False)
 class Sensors:
     """What is measured.
@@ -84,6 +89,8 @@ class Likelihood:
         noise: Their marginal covariance.
     """
 
+    # Autograd cannot use indices that were made in the caller's inference mode.
+    @torch.inference_mode(False)
     def __init__(self, sensors: Sensors, y: Tensor, time: float) -> None:
         self.sensors, self.time, self.row = sensors, time, y
         self.y, self.noise = y, sensors.noise.at(time, y.device)
@@ -111,7 +118,9 @@ class Likelihood:
 
     def residual(self, x: Tensor) -> Tensor:
         """Return y − g(x), (samples, m), with angles taken the short way round."""
-        predicted = self.sensors.read(x, self.time, self._sites)
+        return self._misfit(self.sensors.read(x, self.time, self._sites))
+
+    def _misfit(self, predicted: Tensor) -> Tensor:
         residual = self.y - (predicted if self.seen is None else predicted[:, self.seen])
         if self._angles is None:
             return residual
@@ -151,26 +160,28 @@ class Likelihood:
 
     def diagonal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return Gᵀr and the diagonal of GᵀG, each (samples, dim), if `separable`."""
-        assert self._sites is not None
-        if self.sensors.in_order and self.sensors.size == x.shape[1] and self.seen is None:
+        sensors, sites = self.sensors, self._sites
+        assert sites is not None
+        whole = sensors.in_order and sensors.size == x.shape[1]
+        value = x if whole else x[:, sites]
+        if sensors.function is None:
+            slope = torch.ones_like(value)
+        else:
             with torch.inference_mode(False), torch.enable_grad():
-                leaf, white = self._traced(x)
-                slope = torch.autograd.grad(white, leaf, torch.full_like(white, -1))[0]
-            return slope * white.detach(), slope.square()
-        function, readings = self.sensors.function, x[:, self._sites]
-        with torch.inference_mode(False), torch.enable_grad():
-            leaf = readings.clone().requires_grad_()
-            context = {**self.sensors.parameters, "t": self.time}
-            value = leaf if function is None else function(leaf, context, self.sensors.size)
-            slope = torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
-        sites = self._sites if self.seen is None else self._sites[self.seen]
-        slope = (slope if self.seen is None else slope[:, self.seen]) / self.noise.std
-        gradient = slope * self.noise.whiten(self.residual(x))
+                leaf = _leaf(value)
+                value = sensors.function(leaf, {**sensors.parameters, "t": self.time}, sensors.size)
+                slope = torch.autograd.grad(value, leaf, torch.ones_like(value))[0]
+        if self.seen is not None:
+            slope, sites = slope[:, self.seen], sites[self.seen]
+        slope = slope / self.noise.std
+        gradient = self._misfit(value.detach()).div_(self.noise.std).mul_(slope)
+        if whole and self.seen is None:
+            return gradient, slope.square_()
         zero = torch.zeros_like(x)
-        return zero.index_add(1, sites, gradient), zero.index_add(1, sites, slope.square())
+        return zero.index_add(1, sites, gradient), zero.index_add(1, sites, slope.square_())
 
     def _traced(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        leaf = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        leaf = _leaf(x)
         white = self.noise.whiten(self.residual(leaf))
         if not white.requires_grad:
             raise InputError(

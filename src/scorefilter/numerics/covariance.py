@@ -76,7 +76,10 @@ class Covariance:
                 raise InputError(f"{key} must not be negative, but holds {result.std.min():g}.")
         else:
             key = f"{name}_cov"
-            result = cls._from_matrix(key, as_matrix(key, cov, size, size))
+            # A multiple of the identity is never made, since it may not fit in memory.
+            rows = size if as_tensor(key, cov).ndim else 1
+            result = cls._from_matrix(key, as_matrix(key, cov, rows, rows))
+            result = cls(result.std.expand(size), result.correlation)
         if definite and not result._definite():
             raise InputError(
                 f"{key} must be positive {'' if cov is None else 'definite '}because the filters "
