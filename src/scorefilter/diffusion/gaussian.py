@@ -67,16 +67,16 @@ class Gaussian:
 
     def rotate(self, z: Tensor) -> Tensor:
         """Turn (samples, dim) into eigen-coordinates (blocks, samples, block)."""
-        return ring.to_blocks(z, self.values.shape[-1]) @ self.vectors
+        return torch.bmm(ring.to_blocks(z, self.values.shape[-1]), self.vectors)
 
     def unrotate(self, w: Tensor, dim: int) -> Tensor:
         """Undo `rotate`."""
-        return ring.from_blocks(w @ self.vectors.mT, dim)
+        return ring.from_blocks(torch.bmm(w, self.vectors.mT), dim)
 
     def score(self, z: Tensor, tau: Tensor | float) -> Tensor:
         """Return −(α²C + β²I)⁻¹ z. Shapes: z (samples, dim), and tau a number or (samples, 1)."""
-        variance = alpha(tau) ** 2 * self.values + beta(tau) ** 2  # type: ignore[type-var,operator]
-        return self.unrotate(self.rotate(z).div(variance).neg(), z.shape[1])
+        negated = self.values * -(alpha(tau) ** 2) - beta(tau) ** 2  # type: ignore[type-var,operator]
+        return self.unrotate(self.rotate(z) / negated, z.shape[1])
 
     def denoising(self, tau: float) -> tuple[Tensor, Tensor]:
         """Return the gain and variance of Z₀ | Z_τ ~ N(gain·Z_τ, variance) in eigen-coordinates."""

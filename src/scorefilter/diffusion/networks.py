@@ -36,7 +36,7 @@ class Layer(nn.Module):
         """Return the layer's output, passed through SiLU if `activate`."""
         if x.ndim == 4:
             x = F.conv2d(x, self.weight, self.bias)
-        elif len(x) * self.weight.numel() < MIN_ONEDNN_PRODUCTS or not _suits_onednn(x):
+        elif x.shape[0] * self.weight.numel() < MIN_ONEDNN_PRODUCTS or not _suits_onednn(x):
             x = F.linear(x, self.weight.flatten(1), self.bias)
         elif torch.is_grad_enabled():
             x = F.linear(x.to_mkldnn(), self.weight.flatten(1), self.bias).to_dense()
@@ -75,13 +75,13 @@ class ScoreNetwork(nn.Module):
     def _through(self, x: Tensor) -> Tensor:
         *hidden, last = self.layers
         for layer in hidden:
-            x = layer(x, activate=True)
-        return last(x)
+            x = layer.forward(x, activate=True)
+        return last.forward(x)
 
     @property
     def dtype(self) -> torch.dtype:
         """The weights' number type."""
-        return self.layers[0].bias.dtype  # type: ignore[return-value]
+        return next(iter(self.layers)).bias.dtype  # type: ignore[return-value]
 
 
 class Dense(ScoreNetwork):
@@ -92,8 +92,9 @@ class Dense(ScoreNetwork):
         super().__init__([Layer(a, b) for a, b in pairwise(sizes)])
 
     def forward(self, features: Tensor, conditions: Tensor) -> Tensor:
-        x = torch.cat([features.flatten(1).to(self.dtype), conditions.to(self.dtype)], 1)
-        return self._through(x).unflatten(1, (features.shape[1], -1))
+        dtype = self.dtype
+        x = torch.cat([features.flatten(1).to(dtype), conditions.to(dtype)], 1)
+        return self._through(x).reshape(*features.shape[:2], -1)
 
 
 class Conv(ScoreNetwork):
