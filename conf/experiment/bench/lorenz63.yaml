@@ -1,0 +1,15 @@
+# @package _global_
+# Sakov et al. (2012): all variables observed every 25 steps of 0.01, at variance 2.
+defaults:
+  - override /model: lorenz63
+
+steps: 1500
+tuning:
+  enkf: { samples: 100, inflation: 1.01 }
+  enkf_matched: { samples: 800 }
+  bootstrap: { samples: 800, threshold: 0.2, jitter: 0.9 }
+  apf: { samples: 800, threshold: 0.2, jitter: 0.9 }
+  ensf: { samples: 100, sampler_steps: 200 }
+  score: { samples: 800 }
+  score_moment: { samples: 800 }
+  conditional: { samples: 800 }

@@ -1,0 +1,29 @@
+# @package _global_
+# Sakov and Oke (2008): all variables observed every step of 0.05, at variance 1.
+defaults:
+  - override /model: lorenz96
+
+dim: 40
+beta: 0.0
+guard: false
+steps: 600
+model:
+  dt: 0.05
+  substeps: 1
+  integrator: rk4
+  observation: identity
+  stride: 1
+  obs_std: 1.0
+  shocks: false
+  spin_up: true
+tuning:
+  enkf: { samples: 40, inflation: 1.06 }
+  letkf: { samples: 7, inflation: 1.04, radius: 7.3 }
+  enkf_matched: { samples: 100, square_root: true }
+  letkf_matched: { samples: 100 }
+  bootstrap: { samples: 1000 }
+  apf: { samples: 1000 }
+  ensf: { samples: 100, sampler_steps: 100 }
+  score: { samples: 100 }
+  score_moment: { samples: 100 }
+  conditional: { samples: 100 }

@@ -1,0 +1,27 @@
+# @package _global_
+# The EnSF benchmark: arctan of all variables observed every 10 steps of 0.01, at sd 0.05.
+defaults:
+  - override /model: lorenz96
+
+dim: 100
+beta: 0.0
+guard: false
+steps: 150
+model:
+  dt: 0.1
+  substeps: 10
+  integrator: rk4
+  observation: arctan
+  stride: 1
+  obs_std: 0.05
+  shocks: false
+  spin_up: true
+tuning:
+  enkf: { samples: 20 }
+  letkf: { samples: 20 }
+  bootstrap: { samples: 400 }
+  apf: { samples: 400 }
+  ensf: { samples: 20, sampler_steps: 200 }
+  score: { samples: 100 }
+  score_moment: { samples: 100 }
+  conditional: { samples: 100 }

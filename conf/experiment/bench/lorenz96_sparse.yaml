@@ -1,0 +1,27 @@
+# @package _global_
+# Frei and Künsch (2013): every other variable observed every 8 steps of 0.05, at variance 0.5.
+defaults:
+  - override /model: lorenz96
+
+dim: 40
+beta: 0.0
+guard: false
+steps: 600
+model:
+  dt: 0.4
+  substeps: 8
+  integrator: rk4
+  observation: identity
+  stride: 2
+  obs_std: 0.7071067811865476
+  shocks: false
+  spin_up: true
+tuning:
+  enkf: { samples: 400 }
+  letkf: { samples: 400, inflation: 1.01, radius: 10.0 }
+  bootstrap: { samples: 400 }
+  apf: { samples: 400 }
+  ensf: { samples: 20, sampler_steps: 100 }
+  score: { samples: 400 }
+  score_moment: { samples: 400 }
+  conditional: { samples: 400 }
