@@ -5,7 +5,7 @@ from typing import Any
 # These hold nothing that another key does not, or nothing that reaches the results.
 _LEFT_OUT = (
     *("tuning", "filter.network", "filter.name", "filter.guidance.name"),
-    *("logger", "hydra", "keep_models", "format_version"),
+    *("logger", "hydra", "keep_models", "format_version", "sha256"),
 )
 
 
