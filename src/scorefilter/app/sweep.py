@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from scorefilter.app import folder
 from scorefilter.app.messages import one_line, unknown_key
@@ -52,8 +52,10 @@ class Plan:
 
 def plan(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> Plan:
     """Return the jobs of a command, or raise the first fault in any of them."""
-    multirun = multirun or hydra.get_mode(name, overrides) == RunMode.MULTIRUN
+    if not multirun and any("," in item for item in overrides):
+        multirun = hydra.get_mode(name, overrides) == RunMode.MULTIRUN
     master = _compose(hydra, name, overrides, RunMode.MULTIRUN if multirun else RunMode.RUN)
+    multirun = multirun or master.hydra.mode == RunMode.MULTIRUN
     launcher = _launcher(master)
     if not multirun and launcher != "basic":
         raise InputError("A launcher runs only sweeps. Add -m, even for one job.")
@@ -63,7 +65,9 @@ def plan(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> Plan:
     lists = _expand(hydra, master) if multirun else [overrides]
     common = set.intersection(*map(set, lists))
     labels = [" ".join(item for item in items if item not in common) for items in lists]
-    configs = [_compose(hydra, name, items, RunMode.RUN, master) for items in lists]
+    configs, shared = [master], list(master.hydra.overrides.hydra)
+    if multirun:
+        configs = [_compose(hydra, name, [*shared, *items], RunMode.RUN) for items in lists]
 
     # Imported last: it needs torch, which a misspelt key should not have to wait for.
     from scorefilter.app.resolve import check_job
@@ -71,8 +75,10 @@ def plan(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> Plan:
     jobs = []
     for number, (label, cfg) in enumerate(zip(labels, configs, strict=True)):
         run_dir = root / _subdir(cfg, number) if multirun else root
-        with open_dict(cfg):
-            del cfg["hydra"]
+        # Hydra sets this only as the job starts, and a user's YAML may refer to it.
+        with read_write(cfg.hydra):
+            cfg.hydra.runtime.output_dir = str(run_dir)
+        cfg = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
         try:
             # The job itself shows the warnings, when it starts.
             with warnings.catch_warnings(action="ignore"):
@@ -87,12 +93,8 @@ def plan(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> Plan:
     return Plan(root, launcher if multirun else None, master.hydra.launcher, jobs)
 
 
-def _compose(
-    hydra: Hydra, name: str, overrides: Sequence[str], mode: RunMode, master: Any = None
-) -> DictConfig:
+def _compose(hydra: Hydra, name: str, overrides: Sequence[str], mode: RunMode) -> DictConfig:
     try:
-        if master is not None and mode == RunMode.RUN:
-            overrides = [*master.hydra.overrides.hydra, *overrides]
         return hydra.compose_config(name, list(overrides), mode)
     except ConfigCompositionException as error:
         found = re.match(r"Could not override '([^']*)'", str(error))

@@ -37,6 +37,8 @@ def write_results(results: xr.Dataset, path: Path) -> None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
         with h5netcdf.File(partial, "a") as file:
             for name, array in mapped.items():
+                new = {str(d): n for d, n in array.sizes.items() if d not in file.dimensions}
+                file.dimensions.update(new)
                 _copy(array.data, file.create_variable(name, array.dims, "f8"))
 
 
