@@ -26,7 +26,7 @@ def flat_config(cfg: DictConfig, run_dir: Path) -> dict[str, Any]:
     if HydraConfig.initialized():
         used["experiment"] = HydraConfig.get().runtime.choices.get("experiment")
     # wandb reads a dot as nesting, under which `model` could not also be a name.
-    return {key.replace(".", "/"): value for key, value in (settings | used).items()}
+    return {k.replace(".", "/"): v for k, v in (settings | used).items() if v is not None}
 
 
 def name_and_group(config: dict[str, Any]) -> tuple[str, str | None]:

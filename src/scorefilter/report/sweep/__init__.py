@@ -24,7 +24,7 @@ def write_report(jobs: Sequence[Job], root: Path, out: Path) -> Path:
     pictures = []
     for name, caption, figure in all_figures(sweep):
         data = base64.b64encode(style.save(figure, out / f"{name}.png").read_bytes()).decode()
-        pictures.append({"caption": caption, "data": data, "width": figure.get_figwidth() * 90})
+        pictures.append({"caption": caption, "data": data, "width": figure.get_figwidth() * 105})
 
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
