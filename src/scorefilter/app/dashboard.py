@@ -24,7 +24,7 @@ def workspace(entity: str, project: str) -> Any:
         y = wr.SummaryMetric(metric)
         return [wr.ScatterPlot(title=f"{metric} by {k}", x=wr.Config(k), y=y) for k in SWEPT_KEYS]
 
-    axis = {"x": "step", "title_x": "filtering step"}
+    axis: dict[str, Any] = {"x": "step", "title_x": "filtering step"}
     sections = {
         "Curves": [
             wr.LinePlot(title=title, y=[key], log_y=key in ("curve/rmse", "curve/spread"), **axis)

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import dates, ticker
@@ -55,11 +56,11 @@ def panels(
 
 def shared_legend(figure: Figure, columns: int = 6) -> None:
     """Put one legend above the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    place = "outside upper center" if figure.get_layout_engine() else "upper center"
+    place: Any = "outside upper center" if figure.get_layout_engine() else "upper center"
     if entries:
         figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 

@@ -55,6 +55,6 @@ class CsvLog:
         self.file.close()
 
 
-def _row(repeat: int, index: int, values: Iterable[float]) -> bytes:
+def _row(repeat: int, index: int, values: Iterable[Any]) -> bytes:
     cells = ("" if math.isnan(value) else repr(float(value)) for value in values)
     return f"{repeat},{index + 1},{','.join(cells)}\n".encode()

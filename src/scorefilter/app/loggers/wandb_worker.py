@@ -6,6 +6,7 @@ input; if that closes empty, the job was killed. It imports nothing of the packa
 
 import json
 import math
+import os
 import signal
 import sys
 from collections import defaultdict
@@ -133,6 +134,8 @@ def main(folder: Path) -> None:
     # A scheduler signals every process of a job. This one must outlast it, to close the run.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(number, lambda *_: None)
+    # The job waits for the last steps, in which wandb would import pandas only to test a type.
+    sys.modules["pandas"] = None  # type: ignore[assignment]
     try:
         copy(folder, ThreadPoolExecutor(1).submit(sys.stdin.read))
     except Exception as error:
@@ -142,3 +145,5 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     main(Path(sys.argv[1]))
+    # The run is closed, and the interpreter's own clean-up would keep the job waiting.
+    os._exit(0)
