@@ -56,7 +56,7 @@ class Tracker:
         mean, std = self.marginals.mean, self.marginals.std
         record |= {"mean": mean, "std": std, "quantiles": self.marginals.quantiles()}
         record["spread"] = math.sqrt(np.square(std).sum() / len(std))
-        return record | self.monitor.look(time, record["innovation"], info)
+        return record | self.monitor.look(self.model, time, y.cpu().numpy(), record)
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that is needed to go on, as tensors and plain values."""
@@ -137,7 +137,7 @@ class Assimilation:
         record = tracker.step(y, end) | {"observations": y.numpy()}
 
         if truth is not None:
-            record["truth"] = truth
+            record["truth"] = truth = problem.model._beside(truth, record["mean"])
             record |= against_truth(tracker.marginals, record["quantiles"], truth)
         if self.grid and self.exact is not None and isinstance(tracker.marginals, Ensemble):
             self.exact = self.grid.step(self.exact, start, end, y, tracker.width)

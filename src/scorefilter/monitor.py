@@ -2,38 +2,61 @@
 
 import statistics
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import torch
 
 from scorefilter.errors import warn
+from scorefilter.models.linear import LinearDynamics
+from scorefilter.models.model import Model
 
 OUTLIER = 8.0
 WINDOW = 10
 # A filter on track has a mean squared innovation near 1.
 LOST = 5.0
+# The variance of a random walk doubles each time that the number of steps does.
+GROWTH = 1.4
+# Forecasts that miss by this many sensor standard deviations get little from the model.
+BLIND = 5.0
 
 
 @dataclass
 class Monitor:
-    """Flags each step, and warns once a run of each kind of trouble."""
+    """Flags each step, and warns once a run of each kind of trouble.
+
+    A filter can lose track in two ways. Sure of a wrong state, it gives large innovations. Sure of
+    nothing, it gives innovations that look right, while its spread grows without end.
+
+    Attributes:
+        octaves: The mean variance over observations 1, 2 to 3, 4 to 7, 8 to 15, ...
+        miss: The mean distance of a reading from its forecast in the latest octave, in sensor sd.
+    """
 
     recent: list[float] = field(default_factory=list)
     warned: list[str] = field(default_factory=list)
+    count: int = 0
+    octaves: list[float] = field(default_factory=list)
+    miss: float = 0.0
+    adrift: bool = False
 
-    def look(self, time: float, innovation: np.ndarray, info: dict[str, Any]) -> dict[str, float]:
-        """Return the step's `nis`, `outlier` and `lost`, from its innovations (sensors,)."""
-        if info["blown_up"]:
+    def look(
+        self, model: Model, time: float, y: np.ndarray, record: dict[str, Any]
+    ) -> dict[str, float]:
+        """Return the step's `nis`, `outlier` and `lost`, given its readings y (sensors,)."""
+        if record["blown_up"]:
             self._warn(
                 "blown_up",
-                f"{info['blown_up']} forecast samples blew up before time {time:g} and were "
+                f"{record['blown_up']} forecast samples blew up before time {time:g} and were "
                 "replaced. Use a narrower prior or shorter steps",
             )
+        innovation = record["innovation"]
         squares = np.square(innovation[~np.isnan(innovation)])
         if not len(squares):
             return {"nis": np.nan, "outlier": 0, "lost": 0}
         nis, worst = float(squares.sum()) / len(squares), float(squares.max()) ** 0.5
-        outlier = worst > OUTLIER and not info["guard"]
+        outlier = worst > OUTLIER and not record["guard"]
         if outlier:
             self._warn(
                 "outlier",
@@ -50,7 +73,32 @@ class Monitor:
                 "than their spread allows. Try more samples, more process noise, inflation or the "
                 "guard",
             )
-        return {"nis": nis, "outlier": int(outlier), "lost": int(lost)}
+        # A linear model's spread does not depend on the readings, so it says nothing of them.
+        if not isinstance(model.dynamics, LinearDynamics):
+            self._follow_spread(model, time, y, record)
+        return {"nis": nis, "outlier": int(outlier), "lost": int(lost or self.adrift)}
+
+    def _follow_spread(
+        self, model: Model, time: float, y: np.ndarray, record: dict[str, Any]
+    ) -> None:
+        self.count += 1
+        length = 2 ** (self.count.bit_length() - 1)
+        if self.count == length:
+            self.octaves, self.miss = [*self.octaves, 0.0], 0.0
+        misses = np.abs(y - record["predicted"])
+        misses /= model.sensors.noise.at(time, torch.device("cpu")).std.numpy()
+        self.miss += float(misses[~np.isnan(misses)].mean()) / length
+        self.octaves[-1] += record["spread"] ** 2 / length
+        if self.count == 2 * length - 1 and length >= 64:
+            growing = all(b > GROWTH * a for a, b in pairwise(self.octaves[-4:]))
+            self.adrift = growing and self.miss > BLIND
+        if self.adrift and "lost" not in self.warned:
+            self._warn(
+                "lost",
+                f"The filter has lost track of {model.names[record['std'].argmax()]} by time "
+                f"{time:g}, or cannot observe it: its spread keeps growing. Try a narrower prior, "
+                "or list it in the model's periodic if it is an angle",
+            )
 
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self.warned:

@@ -83,6 +83,7 @@ class Filter(ABC):
                 log_weights = log_weights.masked_fill(~sound, -math.inf).log_softmax(0)
                 if log_weights.isnan().any():
                     raise FilterError(f"Every particle with weight blew up before time {time:g}.")
+        x = model._gather(x, log_weights)
         return State(time, x, log_weights, state.memory | {"blown_up": lost})
 
     def update(

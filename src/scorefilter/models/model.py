@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from scorefilter.models.dynamics import Controls, Dynamics
 from scorefilter.models.functions import Noise, UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
 from scorefilter.models.probe import NUMPY_ADVICE, check_dynamics, check_sensors, probing
-from scorefilter.models.sensors import Sensors
+from scorefilter.models.sensors import Sensors, wrap
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor, as_vector
 from scorefilter.numerics.random import normal, stream
@@ -66,6 +67,7 @@ class Model:
         obs_dim: Columns that `observe` returns; unset, a trial call finds out.
         obs_std, obs_cov: Observation noise, or a function of t giving it.
         angles: Indices of the readings that wrap at ±π.
+        periodic: Indices of the variables that are angles, and so mean the same after a turn.
         prior_mean, prior_std, prior_cov: The prior. A matrix replaces the standard deviation.
         parameters: Named constants, which `estimate_parameters` can move into the state.
         names: The variables' names; unset, x1, x2, ...
@@ -95,6 +97,7 @@ class Model:
         obs_std: Any = None,
         obs_cov: Any = None,
         angles: Sequence[int] | None = None,
+        periodic: Sequence[int] | None = None,
         prior_mean: Any = 0.0,
         prior_std: Any = 1.0,
         prior_cov: Any = None,
@@ -114,6 +117,8 @@ class Model:
         self.time_unit = time_unit and checks.choice("time_unit", time_unit, TIME_UNITS)
         self.prior_mean = as_vector("prior_mean", prior_mean, dim)
         self.prior = Covariance.of("prior", prior_std, prior_cov, dim)
+        none = periodic is None or not np.size(periodic)
+        self.periodic = None if none else _indices("periodic", periodic, dim)
         self.scenario = Scenario()
         # Set on models whose variables are independent and stay in this range, so that an exact
         # filter on a grid can judge the others.
@@ -167,6 +172,9 @@ class Model:
             wraps = torch.zeros(size, dtype=torch.bool, device="cpu")
             wraps[_indices("angles", angles, size)] = True
         noise = Noise("obs", std, cov, size, definite=True)
+        if self.periodic is not None and function is None and sites is not None:
+            direct = torch.isin(sites, self.periodic)
+            wraps = (direct if wraps is None else wraps | direct) if direct.any() else wraps
         return Sensors(function, sites, size, noise, wraps, constants, linear=function is None)
 
     def _count_readings(self, observe: UserFunction) -> int:
@@ -188,6 +196,26 @@ class Model:
 
     def _from_prior(self, noise: Tensor) -> Tensor:
         return self.prior.to(noise.device).colour(noise).add_(self.prior_mean.to(noise.device))
+
+    def _gather(self, x: Tensor, log_weights: Tensor | None) -> Tensor:
+        """Return x (samples, dim) with each periodic variable within half a turn of its mean."""
+        if self.periodic is None:
+            return x
+        index = self.periodic.to(x.device)
+        weights = x.new_full((len(x),), 1 / len(x)) if log_weights is None else log_weights.exp()
+        angles = x[:, index]
+        plain = weights @ angles
+        centre = torch.atan2(weights @ angles.sin(), weights @ angles.cos())
+        turns = (plain + wrap(centre - plain) - angles).div_(2 * math.pi).round_()
+        return x.index_add(1, index, turns, alpha=2 * math.pi)
+
+    def _beside(self, truth: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Return the truth (dim,) with each periodic variable within half a turn of `mean`."""
+        if self.periodic is None:
+            return truth
+        index, truth = self.periodic.numpy(), truth.copy()
+        truth[index] += 2 * math.pi * np.round((mean[index] - truth[index]) / (2 * math.pi))
+        return truth
 
     def _check(self, start: float, end: float, gradient: bool) -> None:
         """Try the model on its first gap, which ends at the first observation."""

@@ -42,7 +42,10 @@ def balanced(
     total = columns + (0 if against is None else against.shape[1])
     if total > MAX_BALANCED_COLUMNS or samples < 4 * (total + 1):
         return noise
-    known = [torch.ones_like(noise[:, :1])] + ([] if against is None else [against - against[:1]])
+    known = [torch.ones_like(noise[:, :1])]
+    if against is not None:
+        # A sample that has blown up must not spoil the noise of the others.
+        known.append((against - against[:1]).nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100))
     return orthonormal(torch.cat([*known, noise], 1))[:, -columns:] * math.sqrt(samples - 1)
 
 
