@@ -14,6 +14,7 @@ model:
   observation: identity
   stride: 1
   obs_std: 1.0
+  prior_std: 0.1
   shocks: false
   spin_up: true
 tuning:

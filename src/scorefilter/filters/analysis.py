@@ -53,7 +53,9 @@ def local_analysis(
     # One row a sensor. A missing reading is a row of zeros, which moves nothing.
     scaled = likelihood.scatter(likelihood.ensemble_residual(x) / noise.std, 0).T.contiguous()
     if perturbations is not None:
-        perturbations = likelihood.scatter(noise.colour(perturbations) / noise.std, 0).T
+        if noise.correlation is not None:
+            perturbations = perturbations @ torch.linalg.cholesky(noise.correlation).T
+        perturbations = likelihood.scatter(perturbations, 0).T
     correlation = None
     if noise.correlation is not None:
         correlation = likelihood.scatter(likelihood.scatter(noise.correlation, 0).T, 0).clone()

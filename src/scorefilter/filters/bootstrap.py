@@ -41,13 +41,14 @@ class BootstrapFilter(Filter):
     """Sequential importance resampling, with weights in log space.
 
     Args:
-        threshold: Resample when the effective sample size falls below this share.
+        threshold: Resample when the effective sample size falls below this share. At 1, that is
+            after every observation, as in the paper.
         jitter: Regularisation. Copies made by resampling move by Gaussian noise with the
             particles' covariance, scaled by jitter × samples^(−1/(dim + 4)).
     """
 
     samples: int = 1000
-    threshold: float = 0.5
+    threshold: float = 1.0
     jitter: float = 0.0
 
     def __post_init__(self) -> None:

@@ -7,7 +7,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -97,7 +97,7 @@ class Trials:
             "obs_std": float(model.sensors.noise.at(0, cpu).std[0]),
             "prior_mean": model.prior_mean.tolist(),
             "prior_std": float(model.prior.std[0]),
-            "filter": {"kind": type(filter).__name__, **vars(filter)},
+            "filter": {"kind": type(filter).__name__, **asdict(filter)},
             "seed": chosen["seed"],
         }
         with tempfile.TemporaryDirectory() as name:

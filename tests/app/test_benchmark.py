@@ -1,0 +1,53 @@
+import math
+
+import pytest
+
+from scorefilter.api import results_of
+from scorefilter.app.benchmark import cli, rows, tune
+from scorefilter.app.benchmark.trial import Trials
+from scorefilter.app.build import build_filter, build_model, build_run
+from scorefilter.app.config import compose_config
+
+
+@pytest.mark.filterwarnings("ignore:ensf never corrects")
+@pytest.mark.parametrize("benchmark", rows.BENCHMARKS)
+def test_every_row_of_the_table_is_a_filter_that_accepts_its_benchmark(benchmark):
+    for row in rows.rows(benchmark):
+        if row.grid:
+            cfg = compose_config(row.overrides)
+            build_filter(cfg).check(build_model(cfg))
+            assert cfg.filter.name in cfg.tuning
+
+
+def test_a_trial_gives_the_numbers_of_the_ordinary_command(tmp_path):
+    overrides = ["experiment=bench/lorenz96", "filter=letkf", "steps=5", "seed=2"]
+    run = build_run(compose_config(overrides))
+    list(run)
+    assert Trials(tmp_path).ours(overrides)["rmse"] == results_of(run)["rmse"].values[0].tolist()
+
+
+def test_the_search_finds_the_bottom_of_a_tilted_bowl():
+    def cost(choice):
+        return 0.1 + math.hypot(choice["a"] - 2, choice["b"] - 7) / 10
+
+    grid = {"a": list(range(10)), "b": list(range(10))}
+    assert tune.descend(grid, {"a": 9, "b": 0}, cost) == ({"a": 2, "b": 7}, 0.1)
+
+
+def test_the_command_writes_a_table_with_standard_errors(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert cli.main(["--out", str(tmp_path), "--only", "lorenz96/*kf", "--set", "steps=6"]) == 0
+    lines = (tmp_path / "accuracy.md").read_text().splitlines()
+    assert [line.split(" | ")[1] for line in lines[2:]] == ["enkf", "letkf"]
+    assert all(line.count("±") == 3 for line in lines[2:])
+
+
+@pytest.mark.slow
+def test_the_speed_benchmark_splits_a_step_into_its_parts(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    small = ["steps=3", "dim=8", "samples=20"]
+    assert cli.main(["speed", "--out", str(tmp_path), "--only", "step", "--set", *small]) == 0
+    cells = (tmp_path / "speed.md").read_text().splitlines()[2].strip("| ").split(" | ")
+    *parts, step = map(float, cells[1:7])
+    assert min(parts) >= 0
+    assert sum(parts) == pytest.approx(step, abs=0.5)
