@@ -82,14 +82,14 @@ def test_rotation_keeps_the_mean_and_inflation_scales_the_covariance(shape):
     ("filter", "published"),
     [
         (sf.EnKF(samples=40, inflation=1.06), 0.22),
-        (sf.EnKF(samples=24, inflation=1.013, square_root=True), 0.18),
+        (sf.EnKF(samples=24, inflation=1.02, square_root=True), 0.18),
         (sf.LETKF(samples=7, inflation=1.04, radius=7.3), 0.22),
     ],
 )
 def test_ensemble_filters_reach_the_published_scores_on_lorenz96(filter, published):
     model = sf.lorenz96(40, dt=0.05, observation="identity", obs_std=1, prior_std=0.1, **STANDARD)
-    results = sf.assimilate(model, filter=filter, steps=700)
-    assert results["rmse"][0, 100:].mean() == pytest.approx(published, rel=0.1)
+    results = sf.assimilate(model, filter=filter, steps=500, repeats=3)
+    assert results["rmse"][:, 100:].mean().item() == pytest.approx(published, rel=0.1)
 
 
 def test_jitter_keeps_a_particle_filter_on_a_noise_free_model():

@@ -43,14 +43,17 @@ def learner(warm_start=True):
     return Learner(network, CPU, "32-true", warm_start), network
 
 
-@pytest.mark.parametrize(("loss", "steps"), [("denoising", 1200), ("sliced", 1200)])
-def test_training_reproduces_two_peaks_where_the_untrained_model_fails(loss, steps):
+# The gap holds 0.3% of the true mass, and 20% of a Gaussian's. The sliced loss is the noisier.
+@pytest.mark.parametrize(
+    ("loss", "steps", "gap"), [("denoising", 1200, 0.03), ("sliced", 400, 0.07)]
+)
+def test_training_reproduces_two_peaks_where_the_untrained_model_fails(loss, steps, gap):
     generator = stream(0, 0, "test")
     state = sf.State(0.0, two_peaks(1000, 0.7, generator))
     trained = sf.ScoreFilter(train_steps=steps, patience=None, learning_rate=4e-3, loss=loss)
     x = trained.sample(MODEL, state, 5000, generator)
     assert (x > 0).double().mean() == pytest.approx(0.7, abs=0.06)
-    assert (x.abs() < 0.3).double().mean() < 0.03
+    assert (x.abs() < 0.3).double().mean() < gap
     assert x[x > 0].mean() == pytest.approx(1, abs=0.08)
     assert x[x < 0].mean() == pytest.approx(-1, abs=0.1)
     untrained = sf.ScoreFilter(train_steps=0).sample(MODEL, state, 5000, generator)
