@@ -65,6 +65,7 @@ def test_the_stored_config_has_the_sizes_really_used(command):
         ("modle=bearing", "Did you mean model?"),
         ("model=lorenz96 model.forcng=3", "Did you mean model.forcing?"),
         ("model=lorenz69", "lorenz96"),
+        ("model._target_=absent.make", "No module named 'absent'"),
         ("+model.foo=1", "foo"),
         ("+filter.foo=1", "foo"),
         ("+read.sheets=1", "Did you mean read.sheet?"),
@@ -143,6 +144,17 @@ def test_a_users_yaml_is_found_and_may_bring_keys_of_its_own(command, folder, fl
     assert command(f"model=own {flags} noise=3 filter=enkf steps=2 hydra.run.dir=run").status == 0
     assert OmegaConf.load("run/config.yaml").model.obs_std == 3
     assert "own" in command(f"{flags} --help").out
+
+
+def test_a_yaml_can_hand_the_users_functions_to_model(command):
+    Path("walk.py").write_text("def decay(x, rate):\n    return rate * x\n")
+    Path("model/walk.yaml").write_text(
+        "_target_: scorefilter.Model\nobs_std: 1000\nprior_mean: 8\n"
+        "transition: {_target_: walk.decay, _partial_: true, rate: 0.5}\n"
+    )
+    command(f"{WALK} steps=2")
+
+    assert pd.read_csv("run/estimates.csv")["x1_mean"].tolist() == pytest.approx([4, 2], abs=0.01)
 
 
 def test_a_users_yaml_with_a_built_in_name_is_refused(command):

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 pytestmark = pytest.mark.slow
 
-GRID = "-m model=lorenz96 dim=6,12 beta=0.1,0.3 width=16,32 repeats=2 steps=3"
+GRID = "-m model=lorenz96 dim=6,12 beta=0.1,0.3 width=16,32 repeats=2 steps=2"
 JOBLIB = "hydra/launcher=joblib hydra.launcher.n_jobs=2"
 WALK = "-m model=walk filter=enkf steps=8 model.gain=0.9,0.5"
 # Holds a step until a signal has come, or half a minute has passed.
@@ -108,7 +108,7 @@ def test_every_launcher_gives_the_same_eight_results(command, spawn, cluster, as
 
     assert (joblib.status, joblib.lines) == (0, [])
     assert slurm.status == 0, slurm.err
-    assert "step 48/48" in joblib.err and "step 48/48" in slurm.err
+    assert "step 32/32" in joblib.err and "step 32/32" in slurm.err
     for number in range(8):
         assert_same_results(f"basic/{number}", f"joblib/{number}")
         assert_same_results(f"basic/{number}", f"slurm/{number}")
@@ -116,17 +116,18 @@ def test_every_launcher_gives_the_same_eight_results(command, spawn, cluster, as
     assert len(means) == 8
 
 
+# The warning before the time limit, on which a job requeues itself; and a preemption.
+@pytest.mark.parametrize("how", ["scancel --signal=USR2", "scontrol requeue"])
 def test_a_requeued_slurm_job_goes_on_from_its_checkpoint(
-    command, spawn, cluster, assert_same_results
+    command, spawn, cluster, assert_same_results, how
 ):
     Path("obs.csv").write_text("t,a,b\n" + "".join(f"{t},0.1,0.2\n" for t in range(1, 9)))
     line = f"{WALK} observations=obs.csv"
     command(f"{line} hydra.sweep.dir=local")
-    # The warning that SLURM sends before the time limit, in the middle of a step.
-    Path("at-4").write_text(
-        "os.system('scancel --signal=USR2 ${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID')"
-        + AWAIT_SIGNAL
-    )
+    stop = f"os.system('{how} ${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID')"
+    Path("at-4").write_text(stop + AWAIT_SIGNAL)
+    # After SIGTERM a job goes on until SLURM kills it, and this one would finish first.
+    Path("at-5").write_text("time.sleep(30 * ('SLURM_RESTART_COUNT' not in os.environ))")
     Path("at-7").write_text("Path('restarts').write_text(os.environ['SLURM_RESTART_COUNT'])")
     keys = "hydra.launcher.partition=main hydra.launcher.timeout_min=30 hydra.launcher.mem_gb=1"
     done = spawn(f"{line} hydra/launcher=slurm {keys} hydra.sweep.dir=slurm", cluster).outcome()

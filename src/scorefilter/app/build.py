@@ -1,15 +1,17 @@
 """From a composed config to the library's objects."""
 
+import functools
 import inspect
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import get_object
+from hydra._internal.utils import _locate
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.api import pose
 from scorefilter.app.config import FILES
+from scorefilter.app.messages import one_line
 from scorefilter.assimilation import Assimilation
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter
@@ -25,10 +27,13 @@ def instantiate(key: str, node: Any) -> Any:
         return node
     arguments = {k: instantiate(f"{key}.{k}", v) for k, v in node.items() if k != "_target_"}
     try:
-        target = get_object(node["_target_"])
-    except ImportError as error:
-        cause = " ".join(str(error.__cause__ or error).split())
+        # Hydra's public `get_object` would log three more lines.
+        target = _locate(str(node["_target_"]))
+    except (ImportError, ValueError) as error:
+        cause = one_line(error.__cause__ or error)
         raise InputError(f"{key}: {node['_target_']} cannot be imported ({cause}).") from None
+    if arguments.pop("_partial_", False):
+        return functools.partial(target, **arguments)
     try:
         inspect.signature(target).bind(**arguments)
     except TypeError as error:

@@ -4,7 +4,6 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 
 from hydra import version
@@ -61,7 +60,6 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("overrides", nargs="*", metavar="KEY=VALUE", help="a key or a group, from those below")
     add("-h", "--help", action="store_true", help="show this help")
-    add("--version", action="store_true", help="show the version")
     add("-m", "--multirun", action="store_true", help="sweep over each KEY=A,B,...")
     add("-cd", "--config-dir", metavar="DIR", help="a folder of your own, with model/NAME.yaml")
     add("-cn", "--config-name", metavar="NAME", default="config", help="the primary config")
@@ -72,9 +70,6 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _command(args: argparse.Namespace) -> int:
-    if args.version:
-        print(f"scorefilter {metadata.version('scorefilter')}")
-        return 0
     origin = Origin(Path.cwd(), _user_folders(args.config_dir))
     if args.help:
         print(_help(origin.folders))

@@ -44,8 +44,10 @@ def _describe(error: BaseException) -> str:
         )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = str(error.missing_cfg_file).partition("/")
+    if isinstance(error, MissingConfigException):
+        if not error.options:
+            return f"There is no {error.missing_cfg_file}.yaml. See --help for the choices."
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"There is no {group} {name}. Choose from {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return f"{error.override} cannot be read. Write key=value, and quote an unusual value."
@@ -61,8 +63,7 @@ def _describe(error: BaseException) -> str:
 
 def _users_line(error: BaseException) -> str:
     """Return the last place that the error passed in the user's own code, if any."""
-    libraries = (*sysconfig.get_paths().values(), str(Path(__file__).parents[1]), "<")
-    libraries = tuple(path for path in libraries if path != sysconfig.get_path("data"))
+    libraries = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]), "<")
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if not frame.filename.startswith(libraries) and "site-packages" not in frame.filename:
             return f" ({frame.filename}, line {frame.lineno})"

@@ -92,7 +92,7 @@ def resolve(cfg: DictConfig, problem: Problem, filter: Filter) -> dict[str, Any]
     config["samples"] = None if isinstance(filter, KalmanFilter) else filter.samples
     if "samples" in config["filter"]:
         config["filter"]["samples"] = filter.samples
-    config["filter"].setdefault("name", type(filter).__name__)
+    config["filter"]["name"] = str(config["filter"].get("name") or type(filter).__name__)
     digests = {key: _digest(Path(str(cfg[key]))) for key in FILES if cfg[key] is not None}
     return {"format_version": FORMAT_VERSION, **config, "sha256": digests}
 
