@@ -176,3 +176,35 @@ def test_a_filter_that_keeps_missing_warns_once_at_the_callers_line():
 def test_a_filter_on_track_does_not_warn():
     summary = sf.summarise(sf.assimilate(sf.linear(), filter=sf.KalmanFilter(), steps=500))
     assert summary["nis"] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["enkf", "conditional", "bootstrap", "apf", "score_moment"])
+def test_dynamics_may_wrap_a_periodic_variable(name, kalman):
+    def wrap(angle):
+        return (angle + np.pi) % (2 * np.pi) - np.pi
+
+    model = sf.Model(
+        transition=wrap, process_std=0.2, periodic=[0], obs_std=0.3, prior_mean=3.1, prior_std=0.2
+    )
+    y = np.pi + 0.3 * readings(6)[:, :1]
+    results = sf.assimilate(model, wrap(y), filter=EXACT[name][0], truth=np.full(STEPS, -np.pi))
+    assert results["rmse"].max() < 0.5
+    results["mean"] %= 2 * np.pi
+    one = np.eye(1)
+    kalman(y, one, 0.04 * one, one, 0.09 * one, np.array([3.1]), 0.04 * one).check(results, 0.12)
+
+
+def test_a_spread_that_grows_without_end_is_reported():
+    def run(decay):
+        model = sf.Model(
+            names=["seen", "hidden"],
+            transition=lambda x: decay * x,
+            process_std=1,
+            observed=[0],
+            obs_std=0.01,
+        )
+        return sf.assimilate(model, filter=sf.EnKF(), steps=64)["lost"].values[0]
+
+    with pytest.warns(sf.FilterWarning, match="lost track of hidden by time 63"):
+        assert run(1.0)[-1] == 1
+    assert not run(0.9).any()

@@ -8,6 +8,10 @@ from typing import Any
 class InputError(ValueError):
     """A model, setting or file is wrong. The message is one line: the cause, then the fix."""
 
+    def __str__(self) -> str:
+        # An array that the message quotes may print on several lines.
+        return " ".join(line.strip() for line in super().__str__().splitlines())
+
 
 class FilterError(RuntimeError):
     """A filter cannot go on, because its estimate is no longer finite.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from scorefilter.errors import warn
 from scorefilter.models.linear import LinearDynamics
@@ -19,7 +20,7 @@ LOST = 5.0
 # The variance of a random walk doubles each time that the number of steps does.
 GROWTH = 1.4
 # Forecasts that miss by this many sensor standard deviations get little from the model.
-BLIND = 5.0
+BLIND = 3.0
 
 
 @dataclass
@@ -30,16 +31,18 @@ class Monitor:
     nothing, it gives innovations that look right, while its spread grows without end.
 
     Attributes:
-        octaves: The mean variance over observations 1, 2 to 3, 4 to 7, 8 to 15, ...
-        miss: The mean distance of a reading from its forecast in the latest octave, in sensor sd.
+        count: The observation times so far, which fall into octaves: 1, 2 to 3, 4 to 7, ...
+        octaves: (dim,) the mean variance over each of the last four.
+        blind: How many forecasts in the latest octave missed by much more than the sensors' noise.
+        adrift: The variable whose spread was growing when the last octave ended, or None.
     """
 
     recent: list[float] = field(default_factory=list)
     warned: list[str] = field(default_factory=list)
     count: int = 0
-    octaves: list[float] = field(default_factory=list)
-    miss: float = 0.0
-    adrift: bool = False
+    octaves: list[Tensor] = field(default_factory=list)
+    blind: int = 0
+    adrift: int | None = None
 
     def look(
         self, model: Model, time: float, y: np.ndarray, record: dict[str, Any]
@@ -76,26 +79,32 @@ class Monitor:
         # A linear model's spread does not depend on the readings, so it says nothing of them.
         if not isinstance(model.dynamics, LinearDynamics):
             self._follow_spread(model, time, y, record)
-        return {"nis": nis, "outlier": int(outlier), "lost": int(lost or self.adrift)}
+        return {"nis": nis, "outlier": int(outlier), "lost": int(lost or self.adrift is not None)}
 
     def _follow_spread(
         self, model: Model, time: float, y: np.ndarray, record: dict[str, Any]
     ) -> None:
         self.count += 1
         length = 2 ** (self.count.bit_length() - 1)
+        variance = torch.from_numpy(np.square(record["std"]) / length)
         if self.count == length:
-            self.octaves, self.miss = [*self.octaves, 0.0], 0.0
-        misses = np.abs(y - record["predicted"])
-        misses /= model.sensors.noise.at(time, torch.device("cpu")).std.numpy()
-        self.miss += float(misses[~np.isnan(misses)].mean()) / length
-        self.octaves[-1] += record["spread"] ** 2 / length
-        if self.count == 2 * length - 1 and length >= 64:
-            growing = all(b > GROWTH * a for a, b in pairwise(self.octaves[-4:]))
-            self.adrift = growing and self.miss > BLIND
-        if self.adrift and "lost" not in self.warned:
+            self.octaves, self.blind = [*self.octaves[-3:], variance], 0
+        else:
+            self.octaves[-1] = self.octaves[-1].cpu() + variance
+        noise = model.sensors.noise.at(time, variance.device).std.numpy()
+        misses = np.abs(y - record["predicted"]) / noise
+        self.blind += bool(misses[~np.isnan(misses)].mean() > BLIND)
+        if self.count < 63 or self.count != 2 * length - 1:
+            return
+        growing = self.octaves[-1] > (2 * model.prior.std).square()
+        for earlier, later in pairwise(self.octaves):
+            growing &= later.cpu() > GROWTH * earlier.cpu()
+        found = bool(growing.any()) and self.blind > length / 2
+        self.adrift = int(growing.nonzero()[0]) if found else None
+        if self.adrift is not None:
             self._warn(
                 "lost",
-                f"The filter has lost track of {model.names[record['std'].argmax()]} by time "
+                f"The filter has lost track of {model.names[self.adrift]} by time "
                 f"{time:g}, or cannot observe it: its spread keeps growing. Try a narrower prior, "
                 "or list it in the model's periodic if it is an angle",
             )
