@@ -98,6 +98,8 @@ class _Job:
         name = label or self.config["filter"]["name"]
         logger, failed = open_logger(cfg, run_dir, done), True
         try:
+            # Slow imports would otherwise count as the first step, and distort the time left.
+            run.filter._prepare()
             bar = progress.posted(run_dir) if parallel else progress.shown(name, total, done)
             try:
                 with bar as advance, signals.deferred() as act_on_signals:

@@ -39,8 +39,8 @@ def _describe(error: BaseException) -> str:
         return text
     if isinstance(error, OSError) and disk_is_full(error):
         return (
-            f"The disk is full ({error.strerror}). Make room, then run the same command in the "
-            "same folder to go on from the last checkpoint."
+            f"The disk is full ({error.strerror}). Make room, then run the same command with the "
+            "same hydra.run.dir or hydra.sweep.dir to go on from the last checkpoint."
         )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
