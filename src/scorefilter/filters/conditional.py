@@ -205,11 +205,11 @@ def _kalman(
     x: Tensor, likelihood: Likelihood, radius: float | None, noise: Tensor | None
 ) -> Tensor:
     """Return the EnKF's analysis, in which sample j sees y + colour(noiseⱼ) if there is noise."""
-    if radius is not None:
-        return local_analysis(x, likelihood, radius, noise)
-    if noise is not None:
+    if noise is not None and likelihood.noise.correlation is not None:
         # Under a correlated Σ, whiten undoes colour only up to a rotation.
         noise = likelihood.noise.whiten(likelihood.noise.colour(noise))
+    if radius is not None:
+        return local_analysis(x, likelihood, radius, noise)
     return global_analysis(x, likelihood, noise)[0]
 
 

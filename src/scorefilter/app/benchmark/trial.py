@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.app.build import build_filter, build_model
 from scorefilter.app.config import compose_config
@@ -39,8 +39,8 @@ def settings(overrides: Sequence[str]) -> dict[str, Any]:
 
 @lru_cache(maxsize=4)
 def _simulate(model_settings: str, steps: int | None, seed: int) -> Problem:
-    blank = {"dim": None, "beta": None, "estimate": {}}
-    model = build_model(OmegaConf.create(blank | {"model": json.loads(model_settings)}))
+    blank: dict[str, Any] = {"dim": None, "beta": None, "estimate": {}}
+    model = build_model(DictConfig(blank | {"model": json.loads(model_settings)}))
     problem = Problem.of(model, steps=steps)
     twin, times = Twin(model, stream(seed, 0, "truth")), [problem.start, *problem.times.tolist()]
     rows = [twin.step(k, times[k - 1], times[k]) for k in range(1, len(times))]
