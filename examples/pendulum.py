@@ -19,7 +19,6 @@ A, B, C = 5.64837e-3, 3.14527e-3, 2.77531e-3
 G1, G2, K1, K2 = 0.333037, 0.157607, 2.37143e-4, 1e-5
 OBS_STD = 0.005
 PRIOR_STD = {"close": [0.05, 0.2, 1.0, 1.0], "vague": [0.05, 1.0, 5.0, 5.0]}
-SETTLING_TIME = 2.0
 FILTERS = {
     "conditional": (sf.ConditionalFilter(), "#332288"),
     "enkf": (sf.EnKF(samples=400), "#CC79A7"),
@@ -37,14 +36,14 @@ def swing(x):
     return torch.stack([omega1, omega2, *accelerations], dim=1)
 
 
-def pendulum(prior_mean, prior_std):
+def pendulum(prior_mean, prior_std, periodic=True):
     return sf.Model(
         names=NAMES,
         dt=0.1,
         drift=swing,
         substeps=10,
         process_std=[0, 0, 0.03, 0.03],
-        periodic=[0, 1],
+        periodic=[0, 1] if periodic else None,
         observed=[0],
         obs_std=OBS_STD,
         prior_mean=prior_mean,
@@ -78,6 +77,7 @@ def main(argv=None):
     parser.add_argument("file", type=Path, help=f"CSV of time and {', '.join(NAMES)} at 100 Hz")
     parser.add_argument("--filters", nargs="+", choices=FILTERS, default=list(FILTERS))
     parser.add_argument("--prior", choices=PRIOR_STD, default="close")
+    parser.add_argument("--periodic", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", default="pendulum.png")
     args = parser.parse_args(argv)
@@ -85,7 +85,7 @@ def main(argv=None):
     truth = pd.read_csv(args.file, index_col="time")[NAMES]
     # The encoder is finer than the sensor in the model, and a first guess is never exact.
     rng, prior_std = np.random.default_rng(args.seed), PRIOR_STD[args.prior]
-    model = pendulum(rng.normal(truth.iloc[0], prior_std), prior_std)
+    model = pendulum(rng.normal(truth.iloc[0], prior_std), prior_std, args.periodic)
     readings = truth["theta1"].iloc[10::10]
     readings = readings + rng.normal(0, OBS_STD, len(readings))
 
@@ -93,11 +93,11 @@ def main(argv=None):
     for name in args.filters:
         filter = FILTERS[name][0]
         runs[name] = sf.assimilate(model, readings, filter=filter, truth=truth, seed=args.seed)
-        late = runs[name].sel(variable="theta2", time=slice(SETTLING_TIME, None))
-        error = float(((late["mean"] - late["truth"]) ** 2).mean() ** 0.5)
-        summary = sf.summarise(runs[name])
+        hidden, summary = runs[name].sel(variable="theta2"), sf.summarise(runs[name])
+        squares = (hidden["mean"] - hidden["truth"]) ** 2
+        early, late = (float(squares.sel(time=slice(t, None)).mean()) ** 0.5 for t in (2, 10))
         print(
-            f"{name}: {error:.4f} rad, sd {float(late['std'].mean()):.4f}, "
+            f"{name}: {early:.4f} rad after 2 s, {late:.4f} after 10 s, "
             f"{summary['lost']:.0f} steps lost, {summary['seconds']:.0f} s"
         )
     draw(truth, runs, args.figure)

@@ -63,7 +63,7 @@ def test_regular_times_are_those_of_assimilate_to_the_last_bit():
 @every_filter
 def test_a_saved_filter_goes_on_bit_for_bit(make, tmp_path):
     online = sf.OnlineFilter(ring(), make(), seed=1)
-    means(online, Y[:3])
+    means(online, Y[:3]), online.sample(2)
     online.save(tmp_path / "filter.pt")
     loaded = sf.OnlineFilter.load(tmp_path / "filter.pt", ring(), make())
     np.testing.assert_array_equal(loaded.sample(5), online.sample(5))
