@@ -5,13 +5,12 @@ defaults:
 
 steps: 400
 tuning:
-  enkf: { samples: 40, square_root: true }
+  enkf: { samples: 40, square_root: true, inflation: 1.01 }
   letkf: { samples: 16, inflation: 1.02, radius: 51.0 }
-  enkf_matched: { samples: 100, square_root: true }
-  letkf_matched: { samples: 100 }
+  letkf_matched: { samples: 40, radius: 51.0, inflation: 1.02 }
   bootstrap: { samples: 400 }
   apf: { samples: 400 }
-  ensf: { samples: 20, sampler_steps: 100 }
-  score: { samples: 100 }
-  score_moment: { samples: 100 }
-  conditional: { samples: 100 }
+  ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.15 }
+  score: { samples: 100, radius: 10.0, inflation: 1.02 }
+  score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }
+  conditional: { samples: 40, radius: 51.0, inflation: 1.02 }

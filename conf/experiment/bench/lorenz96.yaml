@@ -20,11 +20,11 @@ model:
 tuning:
   enkf: { samples: 40, inflation: 1.06 }
   letkf: { samples: 7, inflation: 1.04, radius: 7.3 }
-  enkf_matched: { samples: 100, square_root: true }
-  letkf_matched: { samples: 100 }
-  bootstrap: { samples: 1000 }
-  apf: { samples: 1000 }
-  ensf: { samples: 100, sampler_steps: 100 }
-  score: { samples: 100 }
-  score_moment: { samples: 100 }
-  conditional: { samples: 100 }
+  enkf_matched: { samples: 40, square_root: true, radius: 25.0, inflation: 1.02 }
+  letkf_matched: { samples: 40, radius: 25.0, inflation: 1.02 }
+  bootstrap: { samples: 1000, jitter: 0.7, threshold: 0.35 }
+  apf: { samples: 1000, jitter: 0.7, threshold: 1.0 }
+  ensf: { samples: 100, sampler_steps: 100, noise_floor: 0.15 }
+  score: { samples: 100, radius: 10.0, inflation: 1.02 }
+  score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }
+  conditional: { samples: 40, radius: 25.0, inflation: 1.02 }

@@ -17,11 +17,11 @@ model:
   shocks: false
   spin_up: true
 tuning:
-  enkf: { samples: 20 }
-  letkf: { samples: 20 }
+  enkf: { samples: 20, radius: 7.3, inflation: 1.02 }
+  letkf: { samples: 20, radius: 10.0, inflation: 1.02 }
   bootstrap: { samples: 400 }
   apf: { samples: 400 }
-  ensf: { samples: 20, sampler_steps: 200 }
-  score: { samples: 100 }
-  score_moment: { samples: 100 }
-  conditional: { samples: 100 }
+  ensf: { samples: 20, sampler_steps: 500 }
+  score: { samples: 100, radius: 10.0, inflation: 1.02 }
+  score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }
+  conditional: { samples: 20, radius: 10.0, inflation: 1.02 }

@@ -17,11 +17,11 @@ model:
   shocks: false
   spin_up: true
 tuning:
-  enkf: { samples: 400 }
-  letkf: { samples: 400, inflation: 1.01, radius: 10.0 }
-  bootstrap: { samples: 400 }
-  apf: { samples: 400 }
-  ensf: { samples: 20, sampler_steps: 100 }
-  score: { samples: 400 }
-  score_moment: { samples: 400 }
+  enkf: { samples: 400, inflation: 1.01 }
+  letkf: { samples: 400, inflation: 1.01, radius: 7.3 }
+  bootstrap: { samples: 400, jitter: 0.7 }
+  apf: { samples: 400, jitter: 0.7 }
+  ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.9, final_alpha: 0.2 }
+  score: { samples: 400, radius: 10.0 }
+  score_moment: { samples: 400, radius: 10.0 }
   conditional: { samples: 400 }

@@ -14,6 +14,7 @@ from torch.nn import functional as F
 
 from scorefilter.errors import InputError
 from scorefilter.numerics import checks
+from scorefilter.numerics.chunks import rows_per_chunk
 
 # Beyond this many variables on a ring, a dense layer has too many weights to learn from one
 # forecast, while a convolution gets a training example from every site.
@@ -118,7 +119,9 @@ class Conv(ScoreNetwork):
             features = features[:, index % sites]
         shared = conditions.to(self.dtype)[:, None].expand(-1, features.shape[1], -1)
         x = torch.cat([features, shared], 2)[:, None].permute(0, 3, 1, 2)
-        return self._through(x)[:, :, 0].mT
+        # The hidden layers are wider than the input, so their pieces must be shorter.
+        parts = x.split(rows_per_chunk(4 * sites, x.device))
+        return torch.cat([self._through(part)[:, :, 0].mT for part in parts])
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,12 @@ def _cells(results: list[Result]) -> list[str]:
     failed = sum("failed" in result for result in results)
     if failed:
         return [f"diverged on {failed} of {len(results)} seeds", "", "", ""]
-    rmse, spread = ([second_half(r, name) for r in results] for name in ("rmse", "spread"))
+    rmse = [second_half(result, "rmse") for result in results]
+    # Calibration equates mean squares. Time means of a few variables' errors would fall short.
+    ratio = [second_half(r, "spread", power=2) / second_half(r, "rmse", power=2) for r in results]
     crps = _cell([second_half(r, "crps") for r in results], 3) if "crps" in results[0] else ""
     seconds = np.mean([result["seconds"] for result in results])
-    return [_cell(rmse, 3), crps, _cell(np.divide(spread, rmse).tolist(), 2), f"{seconds:.2g}"]
+    return [_cell(rmse, 3), crps, _cell(ratio, 2), f"{seconds:.2g}"]
 
 
 def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> str:
@@ -39,7 +41,7 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
         benchmark = row.overrides[0].rpartition("/")[2]
         lines.append([benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
         print("  ".join(lines[-1]), flush=True)
-    header = ["Benchmark", "Filter", "Samples", "RMSE", "CRPS", "Spread / RMSE", "Seconds a step"]
+    header = ["Benchmark", "Filter", "Samples", "RMSE", "CRPS", "Spread / error", "Seconds a step"]
     return markdown(header, lines)
 
 

@@ -14,13 +14,16 @@ SCALING = {
     "score": (["model=lorenz96", "steps=4"], (300, 1000, 10_000)),
     "conditional": ([SPARSE, "filter=conditional", "steps=4"], (100, 1000, 10_000)),
     "letkf": ([*LETKF, "steps=10"], (1000, 10_000, 100_000)),
-    "ensf": ([ARCTAN, "filter=ensf", "steps=3"], (1000, 10_000, 100_000)),
+    "ensf": (
+        [ARCTAN, "filter=ensf", "steps=3", "filter.sampler_steps=50"],
+        (1000, 10_000, 100_000),
+    ),
 }
 LARGE = {
     "conditional": [SPARSE, "filter=conditional", "dim=1000"],
     "score": ["model=lorenz96", "dim=10000"],
     "ensf": [ARCTAN, "filter=ensf", "dim=10000"],
-    "ensf_million": [ARCTAN, "filter=ensf", "dim=1000000", "steps=3"],
+    "ensf_million": [ARCTAN, "filter=ensf", "dim=1000000", "steps=3", "filter.sampler_steps=100"],
 }
 
 

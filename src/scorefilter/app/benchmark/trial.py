@@ -129,11 +129,11 @@ def _run(overrides: Sequence[str], chosen: dict[str, Any]) -> Result:
     return {"samples": filter.samples, "seconds": seconds, **curves}
 
 
-def second_half(result: Result, name: str) -> float:
-    """Return a curve's mean over the second half of the run; infinite if the run diverged."""
+def second_half(result: Result, name: str, power: int = 1) -> float:
+    """Return a curve's power mean over the second half of the run; infinite if it diverged."""
     if "failed" in result:
         return np.inf
-    return float(np.mean(result[name][len(result[name]) // 2 :]))
+    return float(np.mean(np.power(result[name][len(result[name]) // 2 :], power)) ** (1 / power))
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
