@@ -31,7 +31,7 @@ def test_the_convolution_is_periodic_and_a_patch_gives_the_same_values():
     whole = network(x, extra)
     assert whole.std(1).min() > 1e-3
     assert torch.allclose(network(x.roll(7, 1), extra), whole.roll(7, 1), atol=1e-6)
-    assert torch.allclose(network(x[:, 2:15], extra, periodic=False), whole[:, 6:11], atol=1e-6)
+    assert torch.allclose(network(x[:, 2:15], extra)[:, 4:-4], whole[:, 6:11], atol=1e-6)
 
 
 @pytest.mark.parametrize("loss", [denoising, sliced])

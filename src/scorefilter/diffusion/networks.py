@@ -111,12 +111,10 @@ class Conv(ScoreNetwork):
         super().__init__([*hidden, Layer(width, outputs)])
         self.reach = depth * (kernel // 2)
 
-    def forward(self, features: Tensor, conditions: Tensor, periodic: bool = True) -> Tensor:
-        """Without `periodic`, the input is a patch and the output lacks `reach` at each end."""
+    def forward(self, features: Tensor, conditions: Tensor) -> Tensor:
         features, sites = features.to(self.dtype), features.shape[1]
-        if periodic:
-            index = torch.arange(-self.reach, sites + self.reach, device=features.device)
-            features = features[:, index % sites]
+        index = torch.arange(-self.reach, sites + self.reach, device=features.device)
+        features = features[:, index % sites]
         shared = conditions.to(self.dtype)[:, None].expand(-1, features.shape[1], -1)
         x = torch.cat([features, shared], 2)[:, None].permute(0, 3, 1, 2)
         # The hidden layers are wider than the input, so their pieces must be shorter.
