@@ -83,7 +83,7 @@ def main(argv=None):
     args = parser.parse_args(argv)
 
     truth = pd.read_csv(args.file, index_col="time")[NAMES]
-    # The encoder is finer than the sensor in the model, and a first guess is never exact.
+    # The record is nearly exact, so noise is added to the readings and to the first guess.
     rng, prior_std = np.random.default_rng(args.seed), PRIOR_STD[args.prior]
     model = pendulum(rng.normal(truth.iloc[0], prior_std), prior_std, args.periodic)
     readings = truth["theta1"].iloc[10::10]

@@ -2,7 +2,6 @@
 
 import statistics
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,8 @@ OUTLIER = 8.0
 WINDOW = 10
 # A filter on track has a mean squared innovation near 1.
 LOST = 5.0
-# The variance of a random walk doubles each time that the number of steps does.
-GROWTH = 1.4
+# Over three doublings of the number of steps, the variance of a random walk grows eightfold.
+GROWTH = 5.0
 # Forecasts that miss by this many sensor standard deviations get little from the model.
 BLIND = 3.0
 
@@ -96,9 +95,8 @@ class Monitor:
         self.blind += bool(misses[~np.isnan(misses)].mean() > BLIND)
         if self.count < 63 or self.count != 2 * length - 1:
             return
-        growing = self.octaves[-1] > (2 * model.prior.std).square()
-        for earlier, later in pairwise(self.octaves):
-            growing &= later.cpu() > GROWTH * earlier.cpu()
+        earlier, later = self.octaves[0].cpu(), self.octaves[-1]
+        growing = (later > GROWTH * earlier) & (later > (2 * model.prior.std).square())
         found = bool(growing.any()) and self.blind > length / 2
         self.adrift = int(growing.nonzero()[0]) if found else None
         if self.adrift is not None:
