@@ -3,13 +3,13 @@
 defaults:
   - override /model: kuramoto
 
-steps: 400
+steps: 300
 tuning:
   enkf: { samples: 40, square_root: true, inflation: 1.01 }
   letkf: { samples: 16, inflation: 1.02, radius: 51.0 }
   letkf_matched: { samples: 40, radius: 51.0, inflation: 1.02 }
-  bootstrap: { samples: 400 }
-  apf: { samples: 400 }
+  bootstrap: { samples: 400, jitter: 0.7, threshold: 0.5 }
+  apf: { samples: 400, jitter: 0.7, threshold: 0.5 }
   ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.15 }
   score: { samples: 100, radius: 10.0, inflation: 1.02 }
   score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }

@@ -6,7 +6,7 @@ defaults:
 dim: 40
 beta: 0.0
 guard: false
-steps: 600
+steps: 400
 model:
   dt: 0.05
   substeps: 1
@@ -25,6 +25,6 @@ tuning:
   bootstrap: { samples: 1000, jitter: 0.7, threshold: 0.35 }
   apf: { samples: 1000, jitter: 0.7, threshold: 1.0 }
   ensf: { samples: 100, sampler_steps: 100, noise_floor: 0.15 }
-  score: { samples: 100, radius: 10.0, inflation: 1.02 }
-  score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }
+  score: { samples: 100, radius: 15.0, inflation: 1.02 }
+  score_moment: { samples: 100, radius: 15.0, inflation: 1.02 }
   conditional: { samples: 40, radius: 25.0, inflation: 1.02 }

@@ -19,8 +19,8 @@ model:
 tuning:
   enkf: { samples: 20, radius: 7.3, inflation: 1.02 }
   letkf: { samples: 20, radius: 10.0, inflation: 1.02 }
-  bootstrap: { samples: 400 }
-  apf: { samples: 400 }
+  bootstrap: { samples: 400, jitter: 0.3 }
+  apf: { samples: 400, jitter: 0.9 }
   ensf: { samples: 20, sampler_steps: 500 }
   score: { samples: 100, radius: 10.0, inflation: 1.02 }
   score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }

@@ -22,6 +22,6 @@ tuning:
   bootstrap: { samples: 400, jitter: 0.7 }
   apf: { samples: 400, jitter: 0.7 }
   ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.9, final_alpha: 0.2 }
-  score: { samples: 400, radius: 10.0 }
-  score_moment: { samples: 400, radius: 10.0 }
+  score: { samples: 400, radius: 15.0 }
+  score_moment: { samples: 400, radius: 51.0 }
   conditional: { samples: 400 }
