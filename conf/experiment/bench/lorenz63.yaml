@@ -7,7 +7,7 @@ steps: 1500
 tuning:
   enkf: { samples: 100, inflation: 1.01 }
   enkf_matched: { samples: 800 }
-  bootstrap: { samples: 800, threshold: 0.2, jitter: 1.2 }
+  bootstrap: { samples: 800, threshold: 0.2, jitter: 0.9 }
   apf: { samples: 800, threshold: 0.1, jitter: 0.9 }
   ensf: { samples: 100, sampler_steps: 200, noise_floor: 0.9, final_alpha: 0.2 }
   score: { samples: 400 }

@@ -16,12 +16,13 @@ model:
   obs_std: 0.05
   shocks: false
   spin_up: true
+width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 20, radius: 7.3, inflation: 1.02 }
   letkf: { samples: 20, radius: 10.0, inflation: 1.02 }
   bootstrap: { samples: 400, jitter: 0.3 }
   apf: { samples: 400, jitter: 0.9 }
   ensf: { samples: 20, sampler_steps: 500 }
-  score: { samples: 100, radius: 10.0, inflation: 1.02 }
-  score_moment: { samples: 100, radius: 10.0, inflation: 1.02 }
+  score: { samples: 100, radius: 100.0, inflation: 1.02, width: 50 }
+  score_moment: { samples: 100, radius: 25.0, inflation: 1.02, width: 50 }
   conditional: { samples: 20, radius: 10.0, inflation: 1.02 }

@@ -16,12 +16,13 @@ model:
   obs_std: 0.7071067811865476
   shocks: false
   spin_up: true
+width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 400, inflation: 1.01 }
   letkf: { samples: 400, inflation: 1.01, radius: 7.3 }
   bootstrap: { samples: 400, jitter: 0.7 }
   apf: { samples: 400, jitter: 0.7 }
   ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.9, final_alpha: 0.2 }
-  score: { samples: 400, radius: 15.0 }
-  score_moment: { samples: 400, radius: 51.0 }
+  score: { samples: 400, radius: 15.0, width: 50 }
+  score_moment: { samples: 400, radius: 51.0, width: 50 }
   conditional: { samples: 400 }

@@ -31,14 +31,14 @@ ENSF = {
     "final_alpha": [0.2, 0.5, 0.8, 1.0],
 }
 
-# The runs for which DAPPER's presets record a score.
+# The rows that DAPPER runs too. Its slow LETKF of 400 members is in the speed benchmark.
 PEERS = {
     "lorenz63": ("enkf", "bootstrap"),
     "lorenz96": ("enkf", "letkf"),
-    "lorenz96_sparse": ("enkf", "letkf"),
+    "lorenz96_sparse": ("enkf",),
     "kuramoto": ("letkf",),
 }
-# The ablations are run where the network, or the importance step, has something to add.
+# The ablations are run where the network has something to add.
 HARD = ("lorenz63", "lorenz96_sparse")
 
 
@@ -58,9 +58,6 @@ def rows(benchmark: str) -> list[Row]:
     ]
     if benchmark in HARD:
         found.append(Row("conditional, no warm start", (conditional, "warm_start=false")))
-    if not ring:
-        alone = (conditional, "filter.importance=false")
-        found.append(Row("conditional, no importance step", alone))
     # Where DAPPER is compared, the EnKF stays unlocalised as it is there.
     grids = {"enkf": wide if "enkf" in peers else either, "letkf": local}
     grids |= {"enkf_matched": either, "letkf_matched": local}

@@ -20,7 +20,7 @@ SCALING = {
     ),
 }
 LARGE = {
-    "conditional": [SPARSE, "filter=conditional", "dim=1000"],
+    "conditional": [SPARSE, "filter=conditional", "dim=1000", "steps=200"],
     "score": ["model=lorenz96", "dim=10000"],
     "ensf": [ARCTAN, "filter=ensf", "dim=10000"],
     "ensf_million": [ARCTAN, "filter=ensf", "dim=1000000", "steps=3", "filter.sampler_steps=100"],
@@ -64,9 +64,9 @@ def peers(trials: Trials, extra: list[str]) -> str:
     """Compare our filters with DAPPER's LETKF on the same observations."""
     if trials.dapper is None:
         return "Give --dapper to compare with DAPPER.\n"
-    large = [*LETKF, "dim=4000", "steps=60"]
+    large = [*LETKF, "dim=4000", "steps=30"]
     pairs = {
-        "`letkf`, 7 members, d = 40": ([*LETKF, "steps=2000"], [*LETKF, "steps=2000"]),
+        "`letkf`, 7 members, d = 40": ([*LETKF, "steps=1000"], [*LETKF, "steps=1000"]),
         "`letkf`, 7 members, d = 4,000": (large, large),
         "`conditional`, sparse, 400 members": (
             [SPARSE, "filter=conditional"],
