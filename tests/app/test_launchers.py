@@ -10,9 +10,12 @@ import pytest
 import xarray as xr
 from omegaconf import OmegaConf
 
+from scorefilter.app import report_cli
+
 pytestmark = pytest.mark.slow
 
-GRID = "-m model=lorenz96 dim=6,12 beta=0.1,0.3 width=16,32 repeats=2 steps=2"
+GRID = "-m model=lorenz96 dim=6,12 beta=0.1,0.3 width=16,32 repeats=2 steps=2 logger=wandb"
+GRID += " logger.mode=offline"
 JOBLIB = "hydra/launcher=joblib hydra.launcher.n_jobs=2"
 WALK = "-m model=walk filter=enkf steps=8 model.gain=0.9,0.5"
 # Holds a step until a signal has come, or half a minute has passed.
@@ -114,6 +117,10 @@ def test_every_launcher_gives_the_same_eight_results(command, spawn, cluster, as
         assert_same_results(f"basic/{number}", f"slurm/{number}")
     means = {xr.load_dataset(path)["mean"].values.tobytes() for path in Path().glob("basic/*/*.nc")}
     assert len(means) == 8
+    for sweep in map(Path, ("basic", "joblib", "slurm")):
+        assert len({path.name for path in sweep.glob("*/wandb/offline-run-*/*.wandb")}) == 8
+        assert report_cli.main([str(sweep)]) == 0
+        assert (sweep / "report/table.csv").read_text().count("\n") == 9
 
 
 # The warning before the time limit, on which a job requeues itself; and a preemption.

@@ -94,7 +94,9 @@ def test_ensemble_filters_reach_the_published_scores_on_lorenz96(filter, publish
 
 def test_jitter_keeps_a_particle_filter_on_a_noise_free_model():
     model = sf.lorenz63(substeps=5)
-    kept = sf.assimilate(model, filter=sf.BootstrapFilter(samples=400, jitter=0.9, threshold=0.3), steps=200)
+    kept = sf.assimilate(
+        model, filter=sf.BootstrapFilter(samples=400, jitter=0.9, threshold=0.3), steps=200
+    )
     with pytest.warns(sf.FilterWarning, match="lost track|outlier"):
         lost = sf.assimilate(model, filter=sf.BootstrapFilter(samples=400), steps=200)
     assert kept["rmse"][0, 100:].mean() < 0.45 < 3 < lost["rmse"][0, 100:].mean()
