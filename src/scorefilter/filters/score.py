@@ -137,7 +137,7 @@ class ScoreFilter(LearnedFilter):
         state = state.remember(density=state.memory["density"] | seen)
 
         def draw(z: Tensor, columns: int) -> Tensor:
-            # Balancing would distort a small chunk of the ensemble, and the paper's sampler has none.
+            # Balancing would distort a small chunk, and the paper's sampler has none.
             if len(z) == self.samples and self.sampler != "euler":
                 return self._noise(len(z), columns, generator, z)
             return normal((len(z), columns), generator)
