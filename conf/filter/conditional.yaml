@@ -9,5 +9,5 @@ train_steps: ${oc.select:tuning.${.name}.train_steps,5} # Adam steps in a filter
 radius: ${oc.select:tuning.${.name}.radius,null} # localisation radius on a ring; unset, from samples
 inflation: ${oc.select:tuning.${.name}.inflation,1.0} # factor on the anomalies after an update
 importance: true # resample by the likelihood where that is shown to beat the EnKF
-batch_size: 1600 # values in one Adam step: samples times variables
+batch_size: null # samples in one Adam step; unset, 1600 values of the state and at least 16
 learning_rate: 5.0e-3 # Adam's at the start; it falls to a tenth

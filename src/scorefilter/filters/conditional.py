@@ -28,7 +28,8 @@ from scorefilter.numerics.random import MAX_BALANCED_COLUMNS, normal
 REPLAY_VALUES, REPLAY_STEPS = 160_000, 32
 # Longer rings are trained on in patches of this many sites.
 PATCH = 48
-MIN_BATCH_ROWS = 16
+# Unless it is set, a batch has this many values of the state, and at least this many samples.
+BATCH_VALUES, MIN_BATCH_ROWS = 1600, 16
 # The learning rate has halved after this many fits.
 HALVING_FITS = 100
 # The share of the averaged weights that one optimiser step keeps.
@@ -45,7 +46,6 @@ class ConditionalFilter(LearnedFilter):
 
     Args:
         train_steps: Optimiser steps in one filtering step; 0 leaves the network out.
-        batch_size: Values of the state in a batch: samples times variables.
         warm_start: Carry the weights, the optimiser state and a replay of recent pairs forward.
         importance: Resample by the likelihood at steps where that is shown to beat the EnKF and
             leaves enough samples. It applies only without localisation.
@@ -56,7 +56,6 @@ class ConditionalFilter(LearnedFilter):
 
     samples: int = 400
     train_steps: int = 5
-    batch_size: int = 1600
     learning_rate: float = 5e-3
     importance: bool = True
     radius: float | None = None
@@ -146,7 +145,7 @@ class ConditionalFilter(LearnedFilter):
         fresh = _examples(pairs.u[:held], context[:held], network.reach, generator)
         replay = [*memory.get("replay", [])[1 - REPLAY_STEPS :], fresh]
         u, contexts = (torch.cat(parts) for parts in zip(*replay, strict=True))
-        rows = max(MIN_BATCH_ROWS, self.batch_size // u.shape[1])
+        rows = self.batch_size or max(MIN_BATCH_ROWS, BATCH_VALUES // u.shape[1])
         task = ConditionalMatching(network, u, contexts, u.shape[1] < model.dim, rows, generator)
         fits = memory.get("fits", 0)
         # The floor keeps the network able to follow a system that changes.
