@@ -32,6 +32,7 @@ _HOMES = {
     "models.parameters": ["estimate_parameters"],
     "online": ["OnlineFilter"],
     "recording": ["summarise"],
+    "report.figures": ["save_figures"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 

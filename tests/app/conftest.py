@@ -60,7 +60,7 @@ def home(tmp_path, monkeypatch):
 @pytest.fixture
 def command(home, monkeypatch, capsys):
     """Run the command in this process, without the figures and the logger that slow it down."""
-    monkeypatch.setattr("scorefilter.report.figures.save_run_figures", lambda *_: [])
+    monkeypatch.setattr("scorefilter.report.figures.save_figures", lambda *_: [])
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(logging.root, "handlers", [])
     monkeypatch.setattr(logging, "raiseExceptions", True)

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import scorefilter as sf
-from scorefilter.report.figures import error_figure, estimate_figure, label_of, save_run_figures
+from scorefilter.report.figures import error_figure, estimate_figure, label_of, save_figures
 from scorefilter.report.style import COLOURS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -58,7 +58,7 @@ def test_dates_gaps_one_step_and_odd_names_are_drawn_without_truth(tmp_path, rea
     )
     model = sf.Model(transition=lambda x: x, obs_std=1, names=[r"$\oops_{ 水 $"])
     results = sf.assimilate(model, table, filter=sf.EnKF())
-    paths = save_run_figures(results, tmp_path / "figures")
+    paths = save_figures(results, tmp_path / "figures")
     assert [path.name for path in paths] == ["estimate.png", "error.png"]
     assert all(imread(path).std() > 0.02 for path in paths)
     assert error_figure(results).axes[2].get_xlabel().startswith("innovation")

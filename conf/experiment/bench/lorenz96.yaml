@@ -6,7 +6,7 @@ defaults:
 dim: 40
 beta: 0.0
 guard: false
-steps: 400
+steps: 1000
 model:
   dt: 0.05
   substeps: 1

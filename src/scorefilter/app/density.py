@@ -26,11 +26,12 @@ class Density:
     _filter: Filter = field(repr=False)
     _state: State = field(repr=False)
 
-    def sample(self, n: int, seed: int = 0) -> np.ndarray:
-        """Return (n, dim) draws. A filter with no score model can only repeat its samples."""
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Return (count, dim) draws. A filter with no score model can only repeat its samples."""
         generator = stream(checks.whole("seed", seed, 0), 0, "looking")
+        count = checks.whole("count", count)
         with torch.no_grad():
-            x = self._filter.sample(self._model, self._state, checks.whole("n", n), generator)
+            x = self._filter.sample(self._model, self._state, count, generator)
         return x.numpy()
 
 
@@ -41,7 +42,7 @@ def load_density(
     *,
     model: Model | None = None,
 ) -> Density:
-    """Return the filtering density that a command-line run stored, ready to `.sample(n, seed)`.
+    """Return the filtering density that a command-line run stored, ready to `.sample(count, seed)`.
 
     The filter, and the model unless given, are rebuilt from the run's config.yaml. That imports
     and calls each `_target_` in it, so load only runs that you trust.

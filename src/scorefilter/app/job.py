@@ -153,9 +153,9 @@ class _Job:
     def _draw(self, results: xr.Dataset) -> list[Path]:
         try:
             # Matplotlib takes a second to import, which a finished or refused job need not pay.
-            from scorefilter.report.figures import save_run_figures
+            from scorefilter.report.figures import save_figures
 
-            return save_run_figures(results, self.run_dir / "figures")
+            return save_figures(results, self.run_dir / "figures")
         except OSError:
             raise
         except Exception as error:

@@ -11,7 +11,7 @@ from scorefilter.numerics import checks
 SWITCHES = (21, 41, 61, 81)
 
 
-def double_well(dim: int = 1, beta: float = 0.3, shocks: bool = True, **settings: Any) -> Model:
+def double_well(dim: int = 1, beta: float = 0.3, *, shocks: bool = True, **settings: Any) -> Model:
     """Return `dim` independent wells, dX = −4X(X² − 1) dt + β dW, observed directly.
 
     Args:

@@ -53,6 +53,7 @@ def _step(x: Tensor, dt: float) -> Tensor:
 def kuramoto(
     dim: int = 128,
     beta: float = 0.0,
+    *,
     prior_mean: Any = None,
     prior_std: Any = None,
     **settings: Any,

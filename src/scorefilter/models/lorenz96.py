@@ -28,6 +28,7 @@ def _drift(x: Tensor, forcing: float | Tensor) -> Tensor:
 def lorenz96(
     dim: int = 10,
     beta: float = 0.1,
+    *,
     forcing: float = 8.0,
     observation: str = "cube",
     stride: int = 1,

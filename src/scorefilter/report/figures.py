@@ -1,6 +1,7 @@
 """The figures of one run."""
 
 import math
+import os
 import re
 from pathlib import Path
 
@@ -30,12 +31,14 @@ _CLASSES = {
 }
 
 
-def save_run_figures(results: xr.Dataset, folder: Path) -> list[Path]:
+def save_figures(results: xr.Dataset, folder: str | os.PathLike[str]) -> list[Path]:
     """Write `estimate.png` and `error.png` in `folder`, and return their paths."""
     if "mean" not in results or not results.sizes["time"]:
         return []
     figures = {"estimate": estimate_figure(results), "error": error_figure(results)}
-    return [style.save(figure, folder / f"{name}.png", 100) for name, figure in figures.items()]
+    return [
+        style.save(figure, Path(folder, f"{name}.png"), 100) for name, figure in figures.items()
+    ]
 
 
 def label_of(results: xr.Dataset) -> str:

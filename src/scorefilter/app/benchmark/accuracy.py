@@ -38,8 +38,7 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
             continue
         run = trials.peer if row.peer else trials.ours
         results = [run([*row.overrides, *extra, f"seed={seed}"]) for seed in range(seeds)]
-        benchmark = row.overrides[0].rpartition("/")[2]
-        lines.append([benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
+        lines.append([row.benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
         print("  ".join(lines[-1]), flush=True)
     header = ["Benchmark", "Filter", "Samples", "RMSE", "CRPS", "Spread / error", "Seconds a step"]
     return markdown(header, lines)

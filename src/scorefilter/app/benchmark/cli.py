@@ -26,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     add("part", nargs="?", default="accuracy", choices=PARTS)
     add("--out", type=Path, default=Path("outputs/benchmark"), help="default: %(default)s")
     add("--only", nargs="+", default=["*"], metavar="ROWS", help="such as 'lorenz63/*' '*/enkf'")
-    add("--seeds", type=int, default=3, help="for accuracy: seeds 0, 1, ...; default: 3")
+    add("--seeds", type=int, default=3, help="from 0 for accuracy, 100 for tune; default: 3")
     add("--dapper", type=Path, metavar="PYTHON", help="the Python of an environment with DAPPER")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides, such as steps=20")
     return parser
@@ -87,5 +87,4 @@ def _measure(args: argparse.Namespace) -> str:
     chosen = [every[name] for name in wanted([*every])]
     if args.part == "accuracy":
         return accuracy.accuracy(trials, chosen, args.seeds, args.set)
-    tune.tune(trials, chosen, args.set)
-    return ""
+    return tune.tune(trials, chosen, args.seeds, args.set)

@@ -22,20 +22,28 @@ class Row:
     grid: dict[str, list[Any]] = field(default_factory=dict)
     peer: bool = False
 
+    @property
+    def benchmark(self) -> str:
+        """The name of the preset, which is the first override."""
+        return self.overrides[0].rpartition("/")[2]
+
 
 INFLATION = [1.0, 1.005, 1.01, 1.02, 1.04, 1.06, 1.1, 1.2, 1.35, 1.5]
 RADIUS = [2.0, 3.0, 5.0, 7.3, 10.0, 15.0, 25.0, 51.0, 100.0]
-PARTICLES = {"jitter": [0.3, 0.5, 0.7, 0.9, 1.2, 1.6, 2.4], "threshold": [0.1, 0.2, 0.35, 0.5, 1.0]}
+PARTICLES = {
+    "jitter": [0.3, 0.5, 0.7, 0.9, 1.2, 1.6, 2.4],
+    "threshold": [0.05, 0.1, 0.2, 0.35, 0.5, 1.0],
+}
 ENSF = {
-    "noise_floor": [0.003, 0.01, 0.025, 0.06, 0.15, 0.4, 0.9],
-    "final_alpha": [0.2, 0.5, 0.8, 1.0],
+    "noise_floor": [0.003, 0.01, 0.025, 0.06, 0.15, 0.4, 0.7, 1.0],
+    "final_alpha": [0.05, 0.1, 0.2, 0.5, 0.8, 1.0],
 }
 
-# The rows that DAPPER runs too. Its slow LETKF of 400 members is in the speed benchmark.
+# The rows that DAPPER runs too.
 PEERS = {
     "lorenz63": ("enkf", "bootstrap"),
     "lorenz96": ("enkf", "letkf"),
-    "lorenz96_sparse": ("enkf",),
+    "lorenz96_sparse": ("enkf", "letkf"),
     "kuramoto": ("letkf",),
 }
 # The ablations are run where the network has something to add.
@@ -50,7 +58,8 @@ def rows(benchmark: str) -> list[Row]:
     wide: dict[str, list[Any]] = {"inflation": INFLATION}
     local = {"radius": RADIUS, **wide}
     either = {"radius": [*RADIUS, None], **wide} if ring else wide
-    learned = local if ring else wide
+    # Where the network matters, a search without it would mislead, so the defaults stand.
+    learned = {} if benchmark in HARD else local
     conditional = "filter=conditional"
     found = [
         Row("conditional", (conditional,), learned),
@@ -58,6 +67,8 @@ def rows(benchmark: str) -> list[Row]:
     ]
     if benchmark in HARD:
         found.append(Row("conditional, no warm start", (conditional, "warm_start=false")))
+    if not ring:
+        found.append(Row("conditional, no weights", (conditional, "filter.importance=false")))
     # Where DAPPER is compared, the EnKF stays unlocalised as it is there.
     grids = {"enkf": wide if "enkf" in peers else either, "letkf": local}
     grids |= {"enkf_matched": either, "letkf_matched": local}

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from scorefilter.app.benchmark.rows import Row
-from scorefilter.app.benchmark.trial import Trials, second_half, settings
+from scorefilter.app.benchmark.trial import Trials, markdown, second_half, settings
 
-SEED = 100
+FIRST_SEED = 100
+# On every benchmark, a filter with a larger RMSE has lost track.
+LOST = 2.0
 # A move must gain this share of the RMSE, or the search would only follow noise.
 MIN_GAIN = 0.01
 
@@ -27,26 +29,40 @@ def descend(
                     if found < lowest * (1 - MIN_GAIN):
                         best, lowest, moved = best | {key: value}, found, True
                     # Among runs that have lost track the cost is flat, so the walk goes on.
-                    elif not (lowest > 2 and found < 1.3 * lowest):
+                    elif not (lowest > LOST and found < 1.3 * lowest):
                         break
     return best, lowest
 
 
-def tune(trials: Trials, rows: Iterable[Row], extra: list[str]) -> None:
-    """Print the best settings of each row, searching from the preset's."""
+def tune(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> str:
+    """Return the table of each row's best settings, searching from the preset's."""
+    lines = []
     for row in rows:
         if not row.grid:
             continue
-        base = [*row.overrides, *extra, f"seed={SEED}"]
+        # Training would multiply the search's cost, and leaving it out handicaps no baseline.
+        untrained = ["filter.train_steps=0"] * ("train_steps" in settings(row.overrides)["filter"])
+        base = [*row.overrides, *untrained, *extra]
 
         def cost(choice: dict[str, Any], base: list[str] = base) -> float:
-            keys = [f"filter.{k}={'null' if v is None else v}" for k, v in choice.items()]
-            return second_half(trials.ours([*base, *keys]), "rmse")
+            errors = []
+            for seed in range(FIRST_SEED, FIRST_SEED + seeds):
+                result = trials.ours([*base, *_overrides(choice), f"seed={seed}"])
+                errors.append(second_half(result, "rmse"))
+                if errors[-1] > LOST:
+                    break
+            return sum(errors) / len(errors)
 
         preset = settings(base)["filter"]
         start = {key: _nearest(preset[key], values) for key, values in row.grid.items()}
         best, rmse = descend(row.grid, start, cost)
-        print(f"{row.overrides[0]} {row.label}: {best}, RMSE {rmse:.3f}", flush=True)
+        lines.append([row.benchmark, row.label, " ".join(_overrides(best)), f"{rmse:.3f}"])
+        print("  ".join(lines[-1]), flush=True)
+    return markdown(["Benchmark", "Filter", "Settings", "RMSE"], lines)
+
+
+def _overrides(choice: dict[str, Any]) -> list[str]:
+    return [f"filter.{key}={'null' if value is None else value}" for key, value in choice.items()]
 
 
 def _nearest(value: float | None, candidates: list[Any]) -> Any:

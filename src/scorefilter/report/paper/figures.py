@@ -125,8 +125,10 @@ def rmse_curves(runs: dict[str, Runs], title: str) -> Figure:
     for panel, (guard, found) in zip(axes, runs.items(), strict=True):
         for label, results in found.items():
             _band(panel, label, results["rmse"].values)
-        repeats = _longest(found).sizes["repeat"]
-        frame(panel, "filtering step", f"RMSE over {repeats} repeats, ± 1 s.e.")
+        counts = sorted({results.sizes["repeat"] for results in found.values()})
+        frame(
+            panel, "filtering step", f"RMSE over {' or '.join(map(str, counts))} repeats, ± 1 s.e."
+        )
         panel.set_title(f"{title}, guard {guard}")
     for panel in axes[1:]:
         panel.sharey(axes[0])
