@@ -39,7 +39,7 @@ def test_the_command_writes_a_table_with_standard_errors(tmp_path, monkeypatch):
     assert cli.main(["--out", str(tmp_path), "--only", "lorenz96/*kf", "--set", "steps=6"]) == 0
     lines = (tmp_path / "accuracy.md").read_text().splitlines()
     assert [line.split(" | ")[1] for line in lines[2:]] == ["enkf", "letkf"]
-    assert all(line.count("±") == 3 for line in lines[2:])
+    assert all(line.count("±") == 4 for line in lines[2:])
 
 
 @pytest.mark.slow

@@ -21,13 +21,16 @@ def _cell(values: Sequence[float], digits: int) -> str:
 def _cells(results: list[Result]) -> list[str]:
     failed = sum("failed" in result for result in results)
     if failed:
-        return [f"diverged on {failed} of {len(results)} seeds", "", "", ""]
+        return [f"diverged on {failed} of {len(results)} seeds", "", "", "", ""]
     rmse = [second_half(result, "rmse") for result in results]
-    # Calibration equates mean squares. Time means of a few variables' errors would fall short.
-    ratio = [second_half(r, "spread", power=2) / second_half(r, "rmse", power=2) for r in results]
+    # Calibration equates mean squares. With few variables, the ratio of time means is then above 1.
+    ratios = [
+        _cell([second_half(r, "spread", power) / second_half(r, "rmse", power) for r in results], 2)
+        for power in (1, 2)
+    ]
     crps = _cell([second_half(r, "crps") for r in results], 3) if "crps" in results[0] else ""
     seconds = np.mean([result["seconds"] for result in results])
-    return [_cell(rmse, 3), crps, _cell(ratio, 2), f"{seconds:.2g}"]
+    return [_cell(rmse, 3), crps, *ratios, f"{seconds:.2g}"]
 
 
 def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> str:
@@ -40,8 +43,8 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
         results = [run([*row.overrides, *extra, f"seed={seed}"]) for seed in range(seeds)]
         lines.append([row.benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
         print("  ".join(lines[-1]), flush=True)
-    header = ["Benchmark", "Filter", "Samples", "RMSE", "CRPS", "Spread / error", "Seconds a step"]
-    return markdown(header, lines)
+    scores = ["RMSE", "CRPS", "Spread / RMSE", "In mean squares"]
+    return markdown(["Benchmark", "Filter", "Samples", *scores, "Seconds a step"], lines)
 
 
 def long_runs(trials: Trials, benchmarks: Iterable[str], extra: list[str]) -> str:
