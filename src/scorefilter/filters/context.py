@@ -6,6 +6,7 @@ from torch import Tensor
 from scorefilter.diffusion.gaussian import standardise
 from scorefilter.filters.pairs import Pairs
 from scorefilter.numerics import ring
+from scorefilter.numerics.chunks import by_rows
 
 # Features of each variable, and of each sensor.
 FEATURES, SENSOR_FEATURES = 17, 2
@@ -81,7 +82,8 @@ def describe(pairs: Pairs, climate: Climate, local: bool) -> Tensor:
             features.append(
                 placed if sites is None else placed.index_add_(1, sites.to(mean.device), values)
             )
-    context = torch.stack([f.float().expand_as(increments) for f in features], 2)
+    columns = (feature.float().expand_as(increments) for feature in features)
+    context = by_rows(lambda *parts: torch.stack(parts, 2), *columns)
     if not local:
         sensed = [values.float().expand(len(context), -1) for values in readings]
         context = torch.cat([context.flatten(1), *sensed], 1)
@@ -111,7 +113,20 @@ def _regress(pairs: Pairs, innovations: Tensor, local: bool) -> Tensor:
             axes = torch.linalg.svd(innovations[:-1], full_matrices=False).Vh[:PREDICTORS]
             innovations = innovations @ axes.T
         w = (innovations / innovations[:-1].std(0)).float().T[None]
-    w = w.clamp(-LIMIT, LIMIT)
+    soft = 2 * (u / 2).tanh()
+    products = [soft * soft.roll(lag, 1) for lag in range(LAGS)]
+    targets = [u, *(product.sub_(product.mean(0)) for product in products)]
+    blocks = [ring.to_blocks(target, block).mT for target in targets]
+    fit = by_rows(_regress_blocks, w.clamp(-LIMIT, LIMIT), *blocks).unflatten(1, (-1, block))
+    return fit.permute(1, 3, 0, 2).reshape(1 + LAGS, samples + 1, -1)[..., :dim]
+
+
+def _regress_blocks(w: Tensor, u: Tensor, *products: Tensor) -> Tensor:
+    """Return the fits of u and of each product, (blocks, (1 + LAGS)·block, samples + 1).
+
+    Shapes: the predictors w are (blocks, predictors, samples + 1), and each target is
+    (blocks, block, samples).
+    """
     damping = 1 / (1 + w.square().mean(1, keepdim=True) / 4)
     damped = w * damping
     squares = torch.cat([damped[:, k : k + 1] * w[:, k:] for k in range(w.shape[1])], 1)
@@ -119,14 +134,8 @@ def _regress(pairs: Pairs, innovations: Tensor, local: bool) -> Tensor:
     lines = torch.cat([w, torch.ones_like(damping)], 1)
     squares -= squares[..., :-1] @ lines[..., :-1].mT @ _ridge_solve(lines, 0.1)
     damped -= damped[..., :-1].mean(2, keepdim=True)
-    soft = 2 * (u / 2).tanh()
-    products = torch.stack([soft * soft.roll(lag, 1) for lag in range(LAGS)])
-    fits = []
-    for predictors, targets in ((squares, u[None]), (damped, products - products.mean(1, True))):
-        blocks = torch.cat([ring.to_blocks(target, block).mT for target in targets], 1)
-        fit = _leave_one_out(predictors, blocks).unflatten(1, (len(targets), block))
-        fits.append(fit.permute(1, 3, 0, 2).reshape(len(targets), samples + 1, -1)[..., :dim])
-    return torch.cat(fits)
+    fits = _leave_one_out(squares, u.contiguous()), _leave_one_out(damped, torch.cat(products, 1))
+    return torch.cat(fits, 1)
 
 
 def _ridge_solve(predictors: Tensor, ridge: float) -> Tensor:

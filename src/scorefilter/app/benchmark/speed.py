@@ -9,9 +9,9 @@ from scorefilter.report.scaling import save_scaling
 
 SPARSE, ARCTAN = "experiment=bench/lorenz96_sparse", "experiment=bench/lorenz96_arctan"
 LETKF = ["experiment=bench/lorenz96", "filter=letkf"]
-# Each filter's problem, and its dimensions. `score` is convolutional at both ends of its range.
+# Each filter's problem, and its dimensions.
 SCALING = {
-    "score": (["model=lorenz96", "steps=4"], (300, 1000, 10_000)),
+    "score": (["model=lorenz96", "steps=4"], (100, 1000, 10_000)),
     "conditional": ([SPARSE, "filter=conditional", "steps=4"], (100, 1000, 10_000)),
     "letkf": ([*LETKF, "steps=10"], (1000, 10_000, 100_000)),
     "ensf": (
@@ -20,7 +20,7 @@ SCALING = {
     ),
 }
 LARGE = {
-    "conditional": [SPARSE, "filter=conditional", "dim=1000", "steps=200"],
+    "conditional": [SPARSE, "filter=conditional", "dim=1000"],
     "score": ["model=lorenz96", "dim=10000"],
     "ensf": [ARCTAN, "filter=ensf", "dim=10000"],
     "ensf_million": [ARCTAN, "filter=ensf", "dim=1000000", "steps=3", "filter.sampler_steps=100"],
@@ -39,8 +39,9 @@ def step(trials: Trials, extra: list[str]) -> str:
     base = ["model=lorenz96", "dim=100", "steps=30", "logger.mode=offline"]
     paper = ["filter.sampler=euler", "filter.sampler_steps=1000", "filter.patience=null"]
     ours, theirs = _probe(trials, [*base, *extra]), _probe(trials, [*base, *paper, *extra])
+    half = _probe(trials, [*base, "trainer.precision=bf16-mixed", *extra])
     lines = []
-    for name, run in (("default", ours), ("paper's, K = 1,000", theirs)):
+    for name, run in (("default", ours), ("bfloat16", half), ("paper's, K = 1,000", theirs)):
         rest = run["update"] - run["fit"] - run["sampling"]
         parts = [run["forecast"], run["training"], run["sampling"], rest]
         times = [f"{1000 * part:.1f}" for part in (*parts, run["step"] - sum(parts), run["step"])]
