@@ -6,12 +6,12 @@ defaults:
 steps: 300
 width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
-  enkf: { samples: 40, square_root: true, inflation: 1.01 }
-  letkf: { samples: 16, inflation: 1.02, radius: 51.0 }
-  letkf_matched: { samples: 40, radius: 100.0, inflation: 1.01 }
-  bootstrap: { samples: 400, jitter: 0.7, threshold: 0.5 }
-  apf: { samples: 400, jitter: 0.7, threshold: 0.5 }
-  ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.15 }
+  enkf: { samples: 40, square_root: true, inflation: 1.01, radius: 51.0 }
+  letkf: { samples: 16, inflation: 1.02, radius: 25.0 }
+  letkf_matched: { samples: 40, radius: 51.0, inflation: 1.01 }
+  bootstrap: { samples: 400, jitter: 0.9, threshold: 0.5 }
+  apf: { samples: 400, jitter: 0.9, threshold: 0.5 }
+  ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.4, final_alpha: 0.5 }
   score: { samples: 100, radius: 51.0, inflation: 1.02, width: 50 }
   score_moment: { samples: 100, radius: 51.0, inflation: 1.02, width: 50 }
-  conditional: { samples: 40, radius: 100.0, inflation: 1.01 }
+  conditional: { samples: 40, radius: 100.0, inflation: 1.02 }

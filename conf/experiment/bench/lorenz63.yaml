@@ -6,10 +6,10 @@ defaults:
 steps: 1500
 tuning:
   enkf: { samples: 100, inflation: 1.01 }
-  enkf_matched: { samples: 800 }
+  enkf_matched: { samples: 800, inflation: 1.0 }
   bootstrap: { samples: 800, threshold: 0.2, jitter: 0.9 }
-  apf: { samples: 800, threshold: 0.1, jitter: 0.9 }
-  ensf: { samples: 100, sampler_steps: 200, noise_floor: 0.9, final_alpha: 0.2 }
-  score: { samples: 400 }
-  score_moment: { samples: 400 }
+  apf: { samples: 800, threshold: 0.2, jitter: 0.9 }
+  ensf: { samples: 100, sampler_steps: 200, noise_floor: 1.0, final_alpha: 0.05 }
+  score: { samples: 400, inflation: 1.0 }
+  score_moment: { samples: 400, inflation: 1.0 }
   conditional: { samples: 800 }

@@ -18,11 +18,11 @@ model:
   spin_up: true
 width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
-  enkf: { samples: 20, radius: 7.3, inflation: 1.02 }
+  enkf: { samples: 20, radius: 7.3, inflation: 1.04 }
   letkf: { samples: 20, radius: 10.0, inflation: 1.02 }
-  bootstrap: { samples: 400, jitter: 0.3 }
-  apf: { samples: 400, jitter: 0.9 }
-  ensf: { samples: 20, sampler_steps: 500 }
+  bootstrap: { samples: 400, jitter: 0.9, threshold: 0.5 }
+  apf: { samples: 400, jitter: 0.9, threshold: 1.0 }
+  ensf: { samples: 20, sampler_steps: 500, noise_floor: 0.025, final_alpha: 0.5 }
   score: { samples: 100, radius: 100.0, inflation: 1.02, width: 50 }
-  score_moment: { samples: 100, radius: 25.0, inflation: 1.02, width: 50 }
+  score_moment: { samples: 100, radius: 25.0, inflation: 1.01, width: 50 }
   conditional: { samples: 20, radius: 10.0, inflation: 1.02 }

@@ -20,9 +20,9 @@ width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 400, inflation: 1.01 }
   letkf: { samples: 400, inflation: 1.01, radius: 7.3 }
-  bootstrap: { samples: 400, jitter: 0.7 }
-  apf: { samples: 400, jitter: 0.7 }
-  ensf: { samples: 20, sampler_steps: 100, noise_floor: 0.9, final_alpha: 0.2 }
-  score: { samples: 400, radius: 15.0, width: 50 }
-  score_moment: { samples: 400, radius: 51.0, width: 50 }
+  bootstrap: { samples: 400, jitter: 0.9, threshold: 1.0 }
+  apf: { samples: 400, jitter: 0.9, threshold: 1.0 }
+  ensf: { samples: 20, sampler_steps: 100, noise_floor: 1.0, final_alpha: 0.2 }
+  score: { samples: 400, radius: 25.0, width: 50, inflation: 1.0 }
+  score_moment: { samples: 400, radius: 51.0, width: 50, inflation: 1.0 }
   conditional: { samples: 400 }
