@@ -13,6 +13,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
@@ -26,12 +27,11 @@ from scorefilter.filters.base import Filter
 from scorefilter.filters.score import ScoreFilter
 
 
-def in_new_process(overrides: Sequence[str]) -> dict[str, Any]:
-    """Return `measure(overrides)` from a process that has done nothing else."""
+def in_new_process(overrides: Sequence[str], rates: bool) -> dict[str, Any]:
+    """Return `measure` from a process that has done nothing else."""
     with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run(
-            [sys.executable, "-m", __name__, folder, *overrides], capture_output=True, text=True
-        )
+        command = [sys.executable, "-m", __name__, folder, json.dumps(rates), *overrides]
+        done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"{' '.join(overrides)} failed: {done.stderr[-400:]}")
         return json.loads(done.stdout.splitlines()[-1])
@@ -51,7 +51,7 @@ class Stopwatch:
     def __init__(self) -> None:
         self.totals: Counter[str] = Counter()
         self.marks: list[tuple[float, Counter[str]]] = []
-        self.before = 0
+        self.before, self.paused = 0, 0.0
 
     def watch(self, owner: type, method: str, part: str, work: Callable | None = None) -> None:
         """Add the time in `owner.method` to `part`, and what `work` counts to "operations"."""
@@ -68,13 +68,17 @@ class Stopwatch:
 
         setattr(owner, method, timed)
 
-    def mark_steps(self) -> None:
-        """Note the totals after each step, and the memory in use before the first."""
+    def mark_steps(self, pause: Callable[[], None] | None) -> None:
+        """Note the memory before the first step, and the totals after each. `pause` is untimed."""
         step, begin = Tracker.step, Assimilation._begin
 
         def marked(*args: Any) -> Any:
             record = step(*args)
-            self.marks.append((time.process_time(), self.totals.copy()))
+            now = time.process_time()
+            self.marks.append((now - self.paused, self.totals.copy()))
+            if pause is not None:
+                pause()
+                self.paused += time.process_time() - now
             return record
 
         def begun(run: Assimilation, *args: Any) -> None:
@@ -96,25 +100,39 @@ def _sampling_operations(network: Dense, features: torch.Tensor, *_: Any) -> int
     return 0 if network.training else 2 * weights * len(features)
 
 
-def matmul_rate() -> dict[str, float]:
-    """Return the best float32 rate, in operations a second, of `torch.mm` and of oneDNN."""
-    a = torch.ones(1024, 1024)
-    ways = {"mm": lambda: a @ a}
-    if torch.backends.mkldnn.is_available():
-        packed = a.to_mkldnn()
-        ways["onednn"] = lambda: torch.nn.functional.linear(packed, packed)
-    rates = {}
-    for name, multiply in ways.items():
-        multiply()
-        began = time.process_time()
-        for _ in range(20):
+class Yardstick:
+    """The float32 rate of `torch.mm` and of oneDNN on square matrices.
+
+    It is sampled between a job's steps, since a shared machine's speed changes within seconds.
+    """
+
+    SIZE = 1024
+
+    def __init__(self) -> None:
+        a = torch.ones(self.SIZE, self.SIZE)
+        self.ways = {"mm": lambda: a @ a}
+        if torch.backends.mkldnn.is_available():
+            packed = a.to_mkldnn()
+            self.ways["onednn"] = lambda: torch.nn.functional.linear(packed, packed)
+        self.seconds: dict[str, list[float]] = {name: [] for name in self.ways}
+
+    def sample(self) -> None:
+        """Time one product in each way."""
+        for name, multiply in self.ways.items():
+            began = time.process_time()
             multiply()
-        rates[name] = 20 * 2 * len(a) ** 3 / (time.process_time() - began)
-    return rates
+            self.seconds[name].append(time.process_time() - began)
+
+    def rates(self) -> dict[str, float]:
+        """Return each way's median, in operations a second."""
+        return {name: 2 * self.SIZE**3 / median(times) for name, times in self.seconds.items()}
 
 
-def measure(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
-    """Run a whole job, with its logger, checkpoints and files, and return what it cost."""
+def measure(folder: Path, overrides: Sequence[str], rates: bool) -> dict[str, Any]:
+    """Run a whole job, with its logger, checkpoints and files, and return what it cost.
+
+    With `rates`, the `Yardstick` is measured too, which adds to the memory.
+    """
     cfg, watch = compose_config(overrides), Stopwatch()
     watch.watch(Filter, "predict", "forecast")
     watch.watch(Filter, "update", "update")
@@ -126,7 +144,8 @@ def measure(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
 
         watch.watch(Learner, "fit", "fit")
         watch.watch(ScoreModule, "training_step", "training")
-    watch.mark_steps()
+    yardstick = Yardstick() if rates else None
+    watch.mark_steps(yardstick.sample if yardstick else None)
     summary = run_job(cfg, folder)
     peak = _peak_bytes()
 
@@ -140,10 +159,10 @@ def measure(folder: Path, overrides: Sequence[str]) -> dict[str, Any]:
         "rmse": curve,
         **memory,
         **watch.a_step(),
-        **matmul_rate(),
+        **(yardstick.rates() if yardstick else {}),
     }
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print(json.dumps(measure(Path(sys.argv[1]), sys.argv[2:])))
+    print(json.dumps(measure(Path(sys.argv[1]), sys.argv[3:], json.loads(sys.argv[2]))))

@@ -56,8 +56,9 @@ def rows(benchmark: str) -> list[Row]:
     tuning, peers = compose_config([preset]).tuning, PEERS.get(benchmark, ())
     ring = "letkf" in tuning
     wide: dict[str, list[Any]] = {"inflation": INFLATION}
-    local = {"radius": RADIUS, **wide}
-    either = {"radius": [*RADIUS, None], **wide} if ring else wide
+    # Inflation goes first: a filter that loses track would otherwise settle for too short a radius.
+    local = {**wide, "radius": RADIUS}
+    either = {**wide, "radius": [*RADIUS, None]} if ring else wide
     # Where the network matters, a search without it would mislead, so the defaults stand.
     learned = {} if benchmark in HARD else local
     conditional = "filter=conditional"

@@ -27,10 +27,10 @@ LARGE = {
 }
 
 
-def _probe(trials: Trials, overrides: list[str]) -> Result:
+def _probe(trials: Trials, overrides: list[str], rates: bool = False) -> Result:
     print(" ".join(overrides), flush=True)
     return trials.stored(
-        {"probe": overrides, **settings(overrides)}, lambda: in_new_process(overrides)
+        {"probe": overrides, **settings(overrides)}, lambda: in_new_process(overrides, rates)
     )
 
 
@@ -38,8 +38,10 @@ def step(trials: Trials, extra: list[str]) -> str:
     """Split a `score` step at d = 100, by default and in the paper's configuration."""
     base = ["model=lorenz96", "dim=100", "steps=30", "logger.mode=offline"]
     paper = ["filter.sampler=euler", "filter.sampler_steps=1000", "filter.patience=null"]
-    ours, theirs = _probe(trials, [*base, *extra]), _probe(trials, [*base, *paper, *extra])
-    half = _probe(trials, [*base, "trainer.precision=bf16-mixed", *extra])
+    ours, half, theirs = (
+        _probe(trials, [*base, *own, *extra], rates=True)
+        for own in ([], ["trainer.precision=bf16-mixed"], paper)
+    )
     lines = []
     for name, run in (("default", ours), ("bfloat16", half), ("paper's, K = 1,000", theirs)):
         rest = run["update"] - run["fit"] - run["sampling"]
