@@ -1,4 +1,5 @@
 import math
+import sys
 
 import pytest
 
@@ -40,6 +41,34 @@ def test_the_command_writes_a_table_with_standard_errors(tmp_path, monkeypatch):
     lines = (tmp_path / "accuracy.md").read_text().splitlines()
     assert [line.split(" | ")[1] for line in lines[2:]] == ["enkf", "letkf"]
     assert all(line.count("±") == 4 for line in lines[2:])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--dapper", sys.executable], "with DAPPER installed"),
+        (["--dapper", "nowhere"], "with DAPPER installed"),
+        (["large", "--set", "steps=1"], "at least 2"),
+        (["--only", "lorenz69/*"], "matches nothing"),
+    ],
+)
+def test_a_bad_request_is_refused_before_any_run(tmp_path, monkeypatch, capsys, arguments, cause):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    with pytest.raises(SystemExit):
+        cli.main([*arguments, "--out", str(tmp_path)])
+    assert cause in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_large_run_reports_its_error_and_memory(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    small = ["steps=2", "dim=8", "filter.sampler_steps=50"]
+    assert cli.main(["large", "--out", str(tmp_path), "--only", "ensf", "--set", *small]) == 0
+    cells = (tmp_path / "large.md").read_text().splitlines()[2].strip("| ").split(" | ")
+    same = Trials(tmp_path).ours(["experiment=bench/lorenz96_arctan", "filter=ensf", *small])
+    assert float(cells[2]) == pytest.approx(sum(same["rmse"]) / 2, abs=1e-3)
+    assert float(cells[-1]) > 0
 
 
 @pytest.mark.slow

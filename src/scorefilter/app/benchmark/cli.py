@@ -1,6 +1,7 @@
 """The command line of the benchmarks."""
 
 import argparse
+import subprocess
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -32,14 +33,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _has_dapper(python: Path) -> bool:
+    look = "from importlib.metadata import version; version('dapper')"
+    try:
+        return not subprocess.run([python.absolute(), "-c", look], capture_output=True).returncode
+    except OSError:
+        return False
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = _parser()
     args = parser.parse_args(argv)
     if args.seeds < 1:
         parser.error("--seeds must be at least 1.")
-    if args.dapper is not None and not args.dapper.is_file():
-        parser.error(f"--dapper must be a Python executable, and {args.dapper} is no file.")
+    if args.dapper is not None and not _has_dapper(args.dapper):
+        parser.error(f"--dapper must be a Python with DAPPER installed, and {args.dapper} is not.")
 
     from hydra.errors import HydraException
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from scorefilter.app.benchmark.probe import in_new_process
 from scorefilter.app.benchmark.trial import Result, Trials, markdown, second_half, settings
+from scorefilter.errors import InputError
 from scorefilter.report.scaling import save_scaling
 
 SPARSE, ARCTAN = "experiment=bench/lorenz96_sparse", "experiment=bench/lorenz96_arctan"
@@ -28,10 +29,11 @@ LARGE = {
 
 
 def _probe(trials: Trials, overrides: list[str], rates: bool = False) -> Result:
+    chosen = settings(overrides)
+    if chosen["steps"] == 1:
+        raise InputError("The first step is not timed, so steps must be at least 2.")
     print(" ".join(overrides), flush=True)
-    return trials.stored(
-        {"probe": overrides, **settings(overrides)}, lambda: in_new_process(overrides, rates)
-    )
+    return trials.stored({"probe": overrides, **chosen}, lambda: in_new_process(overrides, rates))
 
 
 def step(trials: Trials, extra: list[str]) -> str:
