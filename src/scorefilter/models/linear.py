@@ -131,7 +131,6 @@ def _matrix_at(name: str, value: Any, rows: int | None, dim: int) -> Callable[[f
 def linear(
     dim: int | None = None,
     beta: float = 1.0,
-    *,
     transition_matrix: Any = 1.0,
     observation_matrix: Any = None,
     process_cov: Any = None,
