@@ -2,7 +2,7 @@
 
 import sys
 
-from scorefilter.app.benchmark.cli import main
+from scorefilter.experiments.benchmark.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -5,8 +5,8 @@ import xarray as xr
 import scorefilter as sf
 from scorefilter import recording
 from scorefilter.api import pose
-from scorefilter.assimilation import Assimilation
 from scorefilter.io import archive
+from scorefilter.run.assimilation import Assimilation
 
 FILTERS = [
     sf.ScoreFilter(samples=30, train_steps=3, guard=True),

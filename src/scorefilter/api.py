@@ -8,14 +8,14 @@ from typing import Any
 import torch
 import xarray as xr
 
-from scorefilter.assimilation import Assimilation, Step
 from scorefilter.errors import FilterError, InputError
 from scorefilter.filters.base import Filter
-from scorefilter.filters.score import ScoreFilter
+from scorefilter.filters.score.filter import ScoreFilter
 from scorefilter.io.tables import read_table
 from scorefilter.models.model import Model
-from scorefilter.problem import Problem, Table
-from scorefilter.resources import usable_device
+from scorefilter.run.assimilation import Assimilation, Step
+from scorefilter.run.problem import Problem, Table
+from scorefilter.run.resources import usable_device
 
 
 # Training and gradients need autograd, whatever the caller has switched off.

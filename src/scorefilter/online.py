@@ -13,8 +13,6 @@ import torch
 import xarray as xr
 from torch import Generator
 
-from scorefilter.assimilation import Tracker, check, to_device
-from scorefilter.clock import UNITS, Clock, stamp
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
 from scorefilter.io import archive
@@ -22,7 +20,9 @@ from scorefilter.metrics.scores import LEVELS, marginals
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
-from scorefilter.resources import check_draws, check_memory, usable_device
+from scorefilter.run.assimilation import Tracker, check, to_device
+from scorefilter.run.clock import UNITS, Clock, stamp
+from scorefilter.run.resources import check_draws, check_memory, usable_device
 
 
 class OnlineFilter:
@@ -205,12 +205,12 @@ class OnlineFilter:
 
     def _controlled(self, start: float, end: float, control: Any, observed: bool = True) -> Model:
         """Return the model for one gap, checked if this is the first that ends in a reading."""
-        model = self.model._with(scenario=Scenario())
+        model = self.model.replace(scenario=Scenario())
         if control is not None:
             values = _vector("control", control)
             if values.ndim != 1 or not np.isfinite(values).all():
                 raise InputError(f"control must be a row of finite numbers, not {control!r:.60}.")
-            model = model._with_controls(np.array([math.inf]), values[None])
+            model = model.with_controls(np.array([math.inf]), values[None])
         if observed and not self._checked:
             check(model, self.filter, start, end)
             self._checked = True

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 import scorefilter
 from scorefilter.app.config import CONF, compose_config
 from scorefilter.app.folder import flatten
-from scorefilter.app.job import run_job
+from scorefilter.app.job.job import run_job
 
 WALK = "model=walk filter=enkf steps=6 hydra.run.dir=run"
 

@@ -18,8 +18,8 @@ import xarray as xr
 from scorefilter import summarise
 from scorefilter.api import results_of
 from scorefilter.app import dashboard
-from scorefilter.app.build import build_run
 from scorefilter.app.config import compose_config
+from scorefilter.app.config.build import build_run
 from scorefilter.app.loggers import open_logger, wandb_log
 from scorefilter.app.loggers.identity import flat_config
 from scorefilter.app.loggers.wandb_worker import Curves
@@ -202,7 +202,7 @@ def test_a_run_that_cannot_go_online_is_kept_offline(run, tmp_path, monkeypatch,
 def test_a_killed_job_still_leaves_its_steps_in_a_failed_run(tmp_path):
     code = f"""
 import os, pathlib
-from scorefilter.app.build import build_run
+from scorefilter.app.config.build import build_run
 from scorefilter.app.config import compose_config
 from scorefilter.app.loggers import open_logger
 cfg = compose_config({SMALL})

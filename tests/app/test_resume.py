@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from scorefilter.app import folder, job
+from scorefilter.app import folder
+from scorefilter.app.job import job
 from scorefilter.io import archive
-from scorefilter.recording import Recorder
+from scorefilter.run.recording import Recorder
 
 WALK = "model=walk filter=enkf steps=8 repeats=2"
 TINY = "width=8 samples=40 filter.train_steps=3"
@@ -136,7 +137,7 @@ def test_streamed_results_resume_and_leave_no_files_behind(
     command, assert_same_results, monkeypatch
 ):
     command(f"{WALK} hydra.run.dir=calm")
-    monkeypatch.setattr("scorefilter.recording.MAX_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("scorefilter.run.recording.MAX_BYTES_IN_MEMORY", 0)
     send("SIGTERM", 3)
     command(f"{WALK} hydra.run.dir=run")
     assert list(Path("run").rglob("*.f64"))
@@ -190,7 +191,7 @@ def test_sigkill_as_any_file_is_put_in_place_changes_nothing(command, spawn, ass
     command(f"{WALK} hydra.run.dir=calm")
     with open("walk.py", "a") as module:
         module.write(
-            "import scorefilter.app.job as job\n"
+            "import scorefilter.app.job.job as job\n"
             "job.MIN_INTERVAL = job.MAX_INTERVAL = 0\n"
             "def replace(old, new, real=os.replace):\n"
             "    if str(new).endswith(os.environ['KILL_AT']):\n"

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import scorefilter as sf
-from scorefilter.filters.analysis import global_analysis, local_analysis, spread_out
+from scorefilter.filters.ensemble.analysis import global_analysis, local_analysis, spread_out
+from scorefilter.geometry import ring
 from scorefilter.models.sensors import Likelihood
-from scorefilter.numerics import ring
 from scorefilter.numerics.random import normal, stream
 
 STANDARD = {"beta": 0, "integrator": "rk4", "shocks": False, "spin_up": True}

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import scorefilter as sf
-from scorefilter.diffusion.conditional import Law
-from scorefilter.filters.evidence import Evidence
+from scorefilter.filters.conditional.flow import Law
+from scorefilter.filters.conditional.skill import Skill
 
 
 def assert_matches_kalman(model, y, **settings):
@@ -153,7 +153,7 @@ def test_the_flow_there_and_back_returns_each_sample():
 
 def test_evidence_tells_a_gain_from_noise():
     generator = torch.Generator().manual_seed(0)
-    none, some = Evidence(), Evidence()
+    none, some = Skill(), Skill()
     for _ in range(50):
         noise = torch.randn(100, 1, generator=generator)
         none, some = none.add(noise), some.add(noise + 0.15)

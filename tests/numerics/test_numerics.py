@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from scorefilter.numerics import ring
+from scorefilter.geometry import ring
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.random import balanced, normal, stream, systematic
 

@@ -7,7 +7,7 @@ import torch
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import scorefilter as sf
-from scorefilter.diffusion.networks import Dense
+from scorefilter.networks.dense import Dense
 from scorefilter.numerics.random import normal, stream, uniform
 from scorefilter.training.learner import Learner
 

@@ -15,10 +15,10 @@ from hydra.core.hydra_config import HydraConfig
 
 from scorefilter.app import signals
 from scorefilter.app.config import CONF
-from scorefilter.app.launch import launch
+from scorefilter.app.launch.launch import launch
+from scorefilter.app.launch.sweep import plan
+from scorefilter.app.launch.task import Origin
 from scorefilter.app.messages import one_line
-from scorefilter.app.sweep import plan
-from scorefilter.app.task import Origin
 from scorefilter.errors import InputError
 
 GROUPS = ("model", "filter", "filter/guidance", "network", "trainer", "logger", "experiment")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
-from scorefilter.app.build import build_filter, build_model
+from scorefilter.app.config.build import build_filter, build_model
 from scorefilter.app.folder import read_config
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, State

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from scorefilter.app.planned import planned_jobs
+from scorefilter.app.launch.planned import planned_jobs
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -67,12 +67,12 @@ class Filter(ABC):
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         """Return the prior, which holds at `time`."""
-        noise = self._noise(self.samples, model.dim, generator)
-        return State(time, model._from_prior(noise))
+        noise = self.noise(self.samples, model.dim, generator)
+        return State(time, model.from_prior(noise))
 
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         """Return the forecast for `time`. Samples that blow up are replaced by sound ones."""
-        x = self._propagate(model, state.samples, state.time, time, generator)
+        x = self.propagate(model, state.samples, state.time, time, generator)
         sound = survivors(x, state.samples, time)
         log_weights, lost = state.log_weights, 0
         if sound is not None:
@@ -83,7 +83,7 @@ class Filter(ABC):
                 log_weights = log_weights.masked_fill(~sound, -math.inf).log_softmax(0)
                 if log_weights.isnan().any():
                     raise FilterError(f"Every particle with weight blew up before time {time:g}.")
-        x = model._gather(x, log_weights)
+        x = model.unwrap(x, log_weights)
         return State(time, x, log_weights, state.memory | {"blown_up": lost})
 
     def update(
@@ -94,7 +94,7 @@ class Filter(ABC):
         info: Info = {"blown_up": state.memory.get("blown_up", 0), "guard": 0.0}
         if likelihood.size == 0:
             return state, info
-        typical = self._typical(state)
+        typical = self.typical(state)
         residual = likelihood.ensemble_residual(typical)
         if not math.isfinite(residual.sum()):
             # A particle filter goes on without the samples that are outside the domain of g.
@@ -110,13 +110,13 @@ class Filter(ABC):
             verdict = judge(typical, likelihood, innovation, suspect, model.ring, generator)
             state, likelihood = state.remember(suspect=verdict.suspect), verdict.likelihood
             if verdict.width is not None:
-                state = self._widen(state, verdict.width, generator)
+                state = self.widen(state, verdict.width, generator)
                 info |= {
                     "guard": float(verdict.width.square().mean().sqrt()),
                     "width": verdict.width,
                 }
         try:
-            state, found = self._analyse(model, state, likelihood, generator)
+            state, found = self.analyse(model, state, likelihood, generator)
             finite = math.isfinite(state.samples.sum())
         except torch.linalg.LinAlgError:
             finite = False
@@ -135,38 +135,38 @@ class Filter(ABC):
         return x[chosen[torch.randperm(count, generator=generator, device=x.device)]]
 
     @abstractmethod
-    def _analyse(
+    def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
         """Return the posterior, given a forecast and at least one reading."""
 
-    def _prepare(self) -> None:  # noqa: B027
+    def prepare(self) -> None:  # noqa: B027
         """Do slow imports now, so that they are not timed as filtering."""
 
-    def _values(self, model: Model) -> int:
+    def working_values(self, model: Model) -> int:
         """Return roughly how many numbers a step holds at once."""
         return 6 * self.samples * (model.dim + model.sensors.size)
 
-    def _noise(
+    def noise(
         self, samples: int, columns: int, generator: Generator, against: Tensor | None = None
     ) -> Tensor:
         return balanced(samples, columns, generator, against)
 
-    def _propagate(
+    def propagate(
         self, model: Model, x: Tensor, start: float, end: float, generator: Generator
     ) -> Tensor:
         return model.dynamics.advance(
-            x, start, end, lambda z, n: self._noise(len(z), n, generator, z)
+            x, start, end, lambda z, n: self.noise(len(z), n, generator, z)
         )
 
-    def _typical(self, state: State) -> Tensor:
+    def typical(self, state: State) -> Tensor:
         """Return equally weighted samples that stand for the forecast."""
         if state.log_weights is None:
             return state.samples[:MAX_TYPICAL]
         count = min(MAX_TYPICAL, len(state.samples))
         return state.samples[systematic(state.log_weights, count, 0.5)]
 
-    def _widen(self, state: State, width: Tensor, generator: Generator) -> State:
+    def widen(self, state: State, width: Tensor, generator: Generator) -> State:
         """Return the forecast convolved with N(0, diag(width²))."""
         x = state.samples
-        return replace(state, samples=x + width * self._noise(len(x), x.shape[1], generator, x))
+        return replace(state, samples=x + width * self.noise(len(x), x.shape[1], generator, x))

@@ -55,10 +55,10 @@ class EnSF(Filter):
                 stacklevel=2,
             )
 
-    def _analyse(
+    def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
-        start = self._noise(self.samples, model.dim, generator)
+        start = self.noise(self.samples, model.dim, generator)
         x = by_rows(lambda x, z: self._reverse(x, z, likelihood, generator), state.samples, start)
         return replace(state, samples=x), {}
 

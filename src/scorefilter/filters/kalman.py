@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import FilterError, InputError
 from scorefilter.filters.base import Filter, Info, State
-from scorefilter.models.linear import LinearDynamics
+from scorefilter.models.builtin.linear import LinearDynamics
 from scorefilter.models.model import Model
 from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
@@ -49,7 +49,7 @@ class KalmanFilter(Filter):
         noise = normal((checks.whole("count", count), model.dim), generator)
         return state.samples + noise @ state.memory["root"].T
 
-    def _analyse(
+    def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
         root, m = state.memory["root"], likelihood.size
@@ -63,15 +63,15 @@ class KalmanFilter(Filter):
         state = replace(state, samples=state.samples + (joint[m:, :m] @ surprise).T)
         return state.remember(root=joint[m:, m:]), {"log_likelihood": float(log_likelihood)}
 
-    def _values(self, model: Model) -> int:
+    def working_values(self, model: Model) -> int:
         return 6 * (model.dim + model.sensors.size) ** 2
 
-    def _typical(self, state: State) -> Tensor:
+    def typical(self, state: State) -> Tensor:
         """Return sigma points with exactly the state's moments, enough of them for the guard."""
         points = state.memory["root"].T
         copies = math.ceil(128 / len(points))
         scale = math.sqrt(len(points) - 0.5 / copies)
         return state.samples + scale * torch.cat([points, -points]).repeat(copies, 1)
 
-    def _widen(self, state: State, width: Tensor, generator: Generator) -> State:
+    def widen(self, state: State, width: Tensor, generator: Generator) -> State:
         return state.remember(root=_triangular(state.memory["root"], torch.diag(width)))

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.diffusion.networks import Network, ScoreNetwork
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, Info
 from scorefilter.models.model import Model
+from scorefilter.networks.choice import Network
+from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
 
 if TYPE_CHECKING:
@@ -57,15 +58,15 @@ class LearnedFilter(Filter):
     def check(self, model: Model) -> None:
         self.network.convolves(model.ring, preferred=False)
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
         if self.train_steps:
             import scorefilter.training.learner  # noqa: F401
 
     @abstractmethod
-    def _build(self, model: Model) -> ScoreNetwork:
+    def build(self, model: Model) -> ScoreNetwork:
         """Return a new network for this model."""
 
-    def _network(
+    def network_for(
         self, model: Model, device: torch.device, weights: list[Tensor] | None = None
     ) -> ScoreNetwork:
         """Return the filter's network for this model, holding `weights` if they are given."""
@@ -73,14 +74,14 @@ class LearnedFilter(Filter):
         if key not in self._networks:
             dtype = torch.float64 if self.precision == "64-true" else torch.float32
             with torch.inference_mode(False):
-                self._networks[key] = self._build(model).to(device, dtype).eval()
+                self._networks[key] = self.build(model).to(device, dtype).eval()
         network = self._networks[key]
         if weights is not None:
             for parameter, weight in zip(network.parameters(), weights, strict=True):
                 parameter.data.copy_(weight)
         return network
 
-    def _fit(
+    def fit(
         self,
         network: ScoreNetwork,
         task: "Task",
@@ -101,6 +102,6 @@ class LearnedFilter(Filter):
         rate = learning_rate or self.learning_rate
         return self._learners[key].fit(task, carried, generator, budget, rate, patience)
 
-    def _autocast(self, device: torch.device) -> AbstractContextManager[Any]:
+    def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """Return the context in which the network runs outside the Trainer."""
         return torch.autocast(device.type, torch.bfloat16, enabled=self.precision == "bf16-mixed")

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.io.atomic import replacing
-from scorefilter.recording import FORMAT_VERSION
+from scorefilter.run.recording import FORMAT_VERSION
 
 MAX_CSV_VARIABLES = 1000
 # An array that is mapped from a file is copied this many bytes at a time.

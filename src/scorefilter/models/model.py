@@ -122,7 +122,7 @@ class Model:
         self.scenario = Scenario()
         # Set on models whose variables are independent and stay in this range, so that an exact
         # filter on a grid can judge the others.
-        self.grid: tuple[float, float] | None = None
+        self.quadrature_range: tuple[float, float] | None = None
         if names is not None:
             if len(names) != dim or len(set(names)) != dim:
                 raise InputError(f"names must be {dim} different names, not {list(names)!r:.60}.")
@@ -192,12 +192,12 @@ class Model:
     def _probe(self) -> Tensor:
         """Return a few prior samples, in a number that no other axis can be mistaken for."""
         count = 7 if self.dim <= 5 else 3
-        return self._from_prior(normal((count, self.dim), stream(0, 0, "probe")))
+        return self.from_prior(normal((count, self.dim), stream(0, 0, "probe")))
 
-    def _from_prior(self, noise: Tensor) -> Tensor:
+    def from_prior(self, noise: Tensor) -> Tensor:
         return self.prior.to(noise.device).colour(noise).add_(self.prior_mean.to(noise.device))
 
-    def _gather(self, x: Tensor, log_weights: Tensor | None) -> Tensor:
+    def unwrap(self, x: Tensor, log_weights: Tensor | None) -> Tensor:
         """Return x (samples, dim) with each periodic variable within half a turn of its mean."""
         if self.periodic is None:
             return x
@@ -209,7 +209,7 @@ class Model:
         turns = (plain + wrap(centre - plain) - angles).div_(2 * math.pi).round_()
         return x.index_add(1, index, turns, alpha=2 * math.pi)
 
-    def _beside(self, truth: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    def nearest_turn(self, truth: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Return the truth (dim,) with each periodic variable within half a turn of `mean`."""
         if self.periodic is None:
             return truth
@@ -217,22 +217,22 @@ class Model:
         truth[index] += 2 * math.pi * np.round((mean[index] - truth[index]) / (2 * math.pi))
         return truth
 
-    def _check(self, start: float, end: float, gradient: bool) -> None:
+    def try_out(self, start: float, end: float, gradient: bool) -> None:
         """Try the model on its first gap, which ends at the first observation."""
         x = self._probe()
         check_dynamics(self.dynamics, x, start, start + min(end - start or self.dt, self.dt))
         check_sensors(self.sensors, x, end, gradient)
 
-    def _with(self, **attributes: Any) -> "Model":
+    def replace(self, **attributes: Any) -> "Model":
         """Return a copy with some attributes replaced."""
         model = copy.copy(self)
         vars(model).update(attributes)
         return model
 
-    def _with_controls(self, times: np.ndarray, values: np.ndarray) -> "Model":
+    def with_controls(self, times: np.ndarray, values: np.ndarray) -> "Model":
         if "control" not in self.dynamics.function.wants:
             raise InputError("controls are given, but the dynamics take no argument named control.")
-        return self._with(dynamics=replace(self.dynamics, controls=Controls(times, values)))
+        return self.replace(dynamics=replace(self.dynamics, controls=Controls(times, values)))
 
 
 def infer_dim(*settings: Any) -> int:

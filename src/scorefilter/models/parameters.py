@@ -105,7 +105,7 @@ def estimate_parameters(
     correlation = model.prior.correlation
     if correlation is not None:
         correlation = torch.block_diag(correlation, torch.diag(torch.ones_like(std)))
-    return model._with(
+    return model.replace(
         dim=model.dim + len(free),
         names=(*model.names, *free),
         prior_mean=torch.cat([model.prior_mean, mean]),
@@ -114,5 +114,5 @@ def estimate_parameters(
         sensors=replace(model.sensors, function=observe and PerSample(observe, [*free]), free=free),
         # A parameter acts everywhere, so it has no place on a ring.
         ring=False,
-        grid=None,
+        quadrature_range=None,
     )

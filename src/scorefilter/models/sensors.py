@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
+from scorefilter.geometry.ring import Windows
 from scorefilter.models.dynamics import split_state
 from scorefilter.models.functions import Noise, UserFunction
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.covariance import Covariance
-from scorefilter.numerics.ring import Windows
 
 
 def wrap(angle: Tensor) -> Tensor:

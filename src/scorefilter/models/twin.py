@@ -27,17 +27,17 @@ class Twin:
         self.constants = [float(model.dynamics.parameters[name]) for name in model.dynamics.free]
         dim = model.dim - len(self.constants)
         if self.scenario.start is None:
-            self.x = model._from_prior(normal((1, model.dim), generator))[:, :dim]
+            self.x = model.from_prior(normal((1, model.dim), generator))[:, :dim]
         else:
             self.x = self.scenario.start(generator)
-        self.model = model._with(scenario=Scenario())
+        self.model = model.replace(scenario=Scenario())
         if self.scenario.prior_std is not None:
             mean, std = model.prior_mean.clone(), model.prior.std.clone()
             if model.prior.correlation is None:
                 std[:dim] = as_vector("prior_std", self.scenario.prior_std, dim)
             prior = Covariance(std, model.prior.correlation)
             mean[:dim] = self.x[0] + prior.colour(normal((1, model.dim), generator))[0, :dim]
-            self.model = self.model._with(prior_mean=mean, prior=prior)
+            self.model = self.model.replace(prior_mean=mean, prior=prior)
 
     def step(self, number: int, start: float, end: float) -> tuple[Tensor, Tensor]:
         """Return the truth (dim,) and observation (sensors,) at `end`, step `number` from 1."""

@@ -12,7 +12,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Generator
 
-from scorefilter.diffusion.networks import ScoreNetwork
+from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.training.module import ScoreModule, Task
 from scorefilter.training.warm_start import WarmStart
 

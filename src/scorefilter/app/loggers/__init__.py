@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from scorefilter.app.loggers.csv_log import CsvLog
 from scorefilter.app.loggers.wandb_log import WandbLog
-from scorefilter.assimilation import Step
+from scorefilter.run.assimilation import Step
 
 log = logging.getLogger(__name__)
 

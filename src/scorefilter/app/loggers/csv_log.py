@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from omegaconf import DictConfig
 
-from scorefilter.assimilation import Step
 from scorefilter.io.atomic import replacing
+from scorefilter.run.assimilation import Step
 
 METRICS = ("rmse", "spread", "crps", "nis", "loss", "train_steps", "ess", "guard", "seconds")
 HEADER = ",".join(("repeat", "step", *METRICS)).encode() + b"\n"

@@ -7,9 +7,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from scorefilter.app.build import build_filter, build_model
+from scorefilter.app.config.build import build_filter, build_model
 from scorefilter.app.folder import read_config
-from scorefilter.app.planned import planned_values
+from scorefilter.app.launch.planned import planned_values
 from scorefilter.filters.learned import LearnedFilter
 from scorefilter.report.settings import flatten
 
@@ -20,7 +20,7 @@ def flat_config(cfg: DictConfig, run_dir: Path) -> dict[str, Any]:
     model, filter = build_model(cfg), build_filter(cfg)
     width = None
     if isinstance(filter, LearnedFilter) and filter.train_steps:
-        width = len(next(filter._build(model).parameters()))
+        width = len(next(filter.build(model).parameters()))
     used: dict[str, Any] = {"width": width, "dim": model.dim - len(cfg.estimate)}
     used["samples"] = settings["samples"] or settings.get("filter.samples")
     if HydraConfig.initialized():

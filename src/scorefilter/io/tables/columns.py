@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.grid import Grid, listing, shorten
+from scorefilter.io.tables.cells import Grid, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.times import first_entry, is_clock, is_dated

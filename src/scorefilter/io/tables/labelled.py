@@ -11,7 +11,7 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.grid import Grid, listing, parsing
+from scorefilter.io.tables.cells import Grid, listing, parsing
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import fold, time_rank
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.grid import Grid, listing
+from scorefilter.io.tables.cells import Grid, listing
 from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.vocabulary import fold, is_date, is_datum, is_word, stem, time_rank
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.grid import Grid, shorten
+from scorefilter.io.tables.cells import Grid, shorten
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import MISSING, is_missing
 

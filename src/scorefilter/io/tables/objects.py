@@ -10,10 +10,10 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.grid import Grid, parsing
+from scorefilter.io.tables.cells import Grid, parsing
 from scorefilter.io.tables.labelled import from_xarray, timed_grid
 from scorefilter.io.tables.options import Options
-from scorefilter.problem import Table
+from scorefilter.run.problem import Table
 
 
 def from_object(data: Any, options: Options) -> Grid:

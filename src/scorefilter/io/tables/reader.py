@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.grid import Grid
+from scorefilter.io.tables.cells import Grid
 from scorefilter.io.tables.labelled import read_netcdf
 from scorefilter.io.tables.objects import from_object, read_npy
 from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.selection import select
 from scorefilter.io.tables.text import read_text
 from scorefilter.io.tables.workbook import read_workbook
-from scorefilter.problem import Table
+from scorefilter.run.problem import Table
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain xlsx or CSV",

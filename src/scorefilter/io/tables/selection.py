@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError
+from scorefilter.io.tables.cells import Grid
 from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
-from scorefilter.io.tables.grid import Grid
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.times import check_order, written_times
 from scorefilter.io.tables.vocabulary import is_datum, is_word
-from scorefilter.problem import Table
+from scorefilter.run.problem import Table
 
 
 def select(grid: Grid, options: Options) -> Table:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
+from scorefilter.io.tables.cells import Grid, listing, shorten
 from scorefilter.io.tables.decoding import decode
-from scorefilter.io.tables.grid import Grid, listing, shorten
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import CLOCK, NUMERIC_DATE, is_datum, is_word

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError
+from scorefilter.io.tables.cells import Grid, shorten
 from scorefilter.io.tables.dates import Fault, parse_dates, to_nanoseconds
-from scorefilter.io.tables.grid import Grid, shorten
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import CLOCK, is_date, is_missing, stem
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.grid import Grid, listing, parsing
+from scorefilter.io.tables.cells import Grid, listing, parsing
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import fold

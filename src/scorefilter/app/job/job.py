@@ -1,0 +1,166 @@
+"""One job: from a config to the files in its folder, going on from a checkpoint if it has one."""
+
+import logging
+import shutil
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+import xarray as xr
+from omegaconf import DictConfig, OmegaConf
+from threadpoolctl import threadpool_limits
+
+from scorefilter.api import results_of
+from scorefilter.app import folder, signals
+from scorefilter.app.config.build import build_run
+from scorefilter.app.config.resolve import check_keys, resolve
+from scorefilter.app.job import progress
+from scorefilter.app.loggers import open_logger
+from scorefilter.app.messages import disk_is_full, one_line
+from scorefilter.errors import FilterWarning
+from scorefilter.io.checkpoints import Checkpoints, save_state
+from scorefilter.io.results import write_estimates, write_results, write_summary
+from scorefilter.run.assimilation import Assimilation, Step
+from scorefilter.run.recording import summarise
+
+# The time between checkpoints is this many times the cost of the last, within the two bounds.
+WORK_PER_SAVE, MIN_INTERVAL, MAX_INTERVAL = 100, 3.0, 10.0
+
+log = logging.getLogger(__name__)
+
+
+def run_job(
+    cfg: DictConfig, run_dir: Path, *, label: str = "", parallel: bool = False
+) -> dict[str, Any]:
+    """Run or resume the job in `run_dir`, and return its summary. A finished job is only read.
+
+    Args:
+        label: What sets the job apart in its sweep.
+        parallel: Leave the progress bar to the process that launched the job.
+
+    Raises:
+        InputError: Before any work, if the config is wrong or the folder is another run's.
+        Interrupted: After a checkpoint, on a signal.
+    """
+    run_dir = Path(run_dir).absolute()
+    check_keys(cfg)
+    with progress.warning_lines(label and f"{label}: "), _threads(cfg.trainer.threads):
+        run = build_run(cfg, run_dir / "checkpoints")
+        config = resolve(cfg, run.problem, run.filter)
+        run_dir.mkdir(parents=True, exist_ok=True)
+        with folder.locked(run_dir):
+            folder.require_same(run_dir, config)
+            summary = folder.read_summary(run_dir)
+            if summary is None:
+                try:
+                    summary = _Job(run, config, run_dir).complete(cfg, label, parallel)
+                except Exception as error:
+                    folder.write_error(run_dir, one_line(error))
+                    raise
+            shutil.rmtree(run_dir / "checkpoints", ignore_errors=True)
+    return summary
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    """Fix the number of threads, which otherwise follows the launcher and changes rounding."""
+    before = torch.get_num_threads()
+    try:
+        with threadpool_limits(count):
+            torch.set_num_threads(count)
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class _Job:
+    """A run and the folder that it has claimed."""
+
+    def __init__(self, run: Assimilation, config: dict[str, Any], run_dir: Path) -> None:
+        self.run, self.config, self.run_dir = run, config, run_dir
+        self.checkpoints = Checkpoints(run_dir / "checkpoints")
+
+    def complete(self, cfg: DictConfig, label: str, parallel: bool) -> dict[str, Any]:
+        """Take the remaining steps and write every file."""
+        run, run_dir = self.run, self.run_dir
+        (run_dir / "error.txt").unlink(missing_ok=True)
+        folder.write_config(run_dir, self.config)
+        if (snapshot := self.checkpoints.load()) is not None:
+            run.restore(snapshot)
+            del snapshot
+        done, total = run.recorder.count, run.recorder.rows
+        log.info("Starting with %d of %d steps done.", done, total)
+        if done and not parallel:
+            progress.say(f"Resuming {run_dir} after step {done} of {total}.")
+        name = label or self.config["filter"]["name"]
+        logger, failed = open_logger(cfg, run_dir, done), True
+        try:
+            # Slow imports would otherwise count as the first step, and distort the time left.
+            run.filter.prepare()
+            bar = progress.posted(run_dir) if parallel else progress.shown(name, total, done)
+            try:
+                with bar as advance, signals.deferred() as act_on_signals:
+                    self._filter(logger.step, advance, act_on_signals)
+            except Exception as error:
+                # The first error is the one to report, should these fail too.
+                with suppress(Exception):
+                    if run.recorder.count and not disk_is_full(error):
+                        self._write_tables()
+                raise
+            results = self._write_tables()
+            figures = self._draw(results)
+            summary = write_summary(summarise(results), run_dir / "summary.json")
+            log.info("Finished.")
+            logger.finish(results, summary, figures)
+            failed = False
+        finally:
+            logger.close(failed)
+        return summary
+
+    def _filter(
+        self, report: Callable[[Step], None], advance: progress.Advance, act: Callable[[], None]
+    ) -> None:
+        run, last = self.run, len(self.run.problem.times) - 1
+        saved = began = time.monotonic()
+        interval = MIN_INTERVAL
+        for step in run:
+            # Before the checkpoint, which promises that nothing up to this step is left to do.
+            if step.index == last or self.config["keep_models"]:
+                save_state(self.run_dir, step.repeat, step.index, step.state)
+            report(step)
+            advance(run.recorder.count, step.record)
+            now, stop = time.monotonic(), signals.waiting()
+            # Looking one step ahead keeps the work at risk within the interval.
+            due = (now - saved) + (now - began) >= interval
+            if due or stop or run.recorder.count == run.recorder.rows:
+                self.checkpoints.save(run.snapshot())
+                saved = time.monotonic()
+                interval = min(max(WORK_PER_SAVE * (saved - now), MIN_INTERVAL), MAX_INTERVAL)
+            if stop:
+                log.info("Saved after step %d, on a signal.", run.recorder.count)
+                act()
+            began = time.monotonic()
+
+    def _write_tables(self) -> xr.Dataset:
+        results = results_of(self.run).assign_attrs(config=OmegaConf.to_yaml(self.config))
+        write_results(results, self.run_dir / "results.nc")
+        write_estimates(results, self.run_dir / "estimates.csv")
+        return results
+
+    def _draw(self, results: xr.Dataset) -> list[Path]:
+        try:
+            # Matplotlib takes a second to import, which a finished or refused job need not pay.
+            from scorefilter.report.figures import save_figures
+
+            return save_figures(results, self.run_dir / "figures")
+        except OSError:
+            raise
+        except Exception as error:
+            log.info("The figures failed.", exc_info=True)
+            message = f"The figures could not be drawn: {one_line(error)}"
+            warnings.warn(message, FilterWarning, stacklevel=1)
+            return []

@@ -1,0 +1,1 @@
+"""Planning a sweep, and sending its jobs to a launcher."""

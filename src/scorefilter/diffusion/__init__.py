@@ -1,1 +1,0 @@
-"""Score models, their losses, guidance and samplers. Nothing here knows of filtering steps."""

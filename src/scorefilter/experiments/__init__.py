@@ -1,0 +1,1 @@
+"""The project's own experiments: the paper's reproduction, and the benchmarks."""

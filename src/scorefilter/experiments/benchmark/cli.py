@@ -1,0 +1,99 @@
+"""The command line of the benchmarks."""
+
+import argparse
+import subprocess
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from scorefilter.errors import InputError
+
+PARTS = {
+    "accuracy": "every filter on every benchmark",
+    "long": "3,000 steps of the two hard benchmarks",
+    "speed": "cost of a step, against yardsticks and against dimension",
+    "large": "full runs at up to a million variables",
+    "tune": "search for each filter's best settings",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description="Write PART.md, a table of the docs, on one thread. Finished runs are kept in "
+        "the folder and not repeated, so use a new folder after changing the code.",
+        epilog="; ".join(f"{name}: {text}" for name, text in PARTS.items()),
+    )
+    add = parser.add_argument
+    add("part", nargs="?", default="accuracy", choices=PARTS)
+    add("--out", type=Path, default=Path("outputs/benchmark"), help="default: %(default)s")
+    add("--only", nargs="+", default=["*"], metavar="ROWS", help="such as 'lorenz63/*' '*/enkf'")
+    add("--seeds", type=int, default=3, help="from 0 for accuracy, 100 for tune; default: 3")
+    add("--dapper", type=Path, metavar="PYTHON", help="the Python of an environment with DAPPER")
+    add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides, such as steps=20")
+    return parser
+
+
+def _has_dapper(python: Path) -> bool:
+    look = "from importlib.metadata import version; version('dapper')"
+    try:
+        return not subprocess.run([python.absolute(), "-c", look], capture_output=True).returncode
+    except OSError:
+        return False
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.seeds < 1:
+        parser.error("--seeds must be at least 1.")
+    if args.dapper is not None and not _has_dapper(args.dapper):
+        parser.error(f"--dapper must be a Python with DAPPER installed, and {args.dapper} is not.")
+
+    from hydra.errors import HydraException
+
+    try:
+        table = _measure(args)
+    except (InputError, HydraException) as error:
+        parser.error(" ".join(str(error).split()))
+    if table:
+        path = args.out / f"{args.part}.md"
+        path.write_text(table, encoding="utf-8")
+        print(f"\n{table}\nWrote {path}")
+    return 0
+
+
+def _measure(args: argparse.Namespace) -> str:
+    import os
+
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    from scorefilter.experiments.benchmark import accuracy, rows, speed, tune
+    from scorefilter.experiments.benchmark.trial import Trials
+
+    # The variable reaches DAPPER and the runs that have a process of their own.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    threadpool_limits(1)
+    torch.set_num_threads(1)
+    trials = Trials(args.out, args.dapper and args.dapper.absolute())
+
+    def wanted(names: Sequence[str]) -> list[str]:
+        found = [name for name in names if any(fnmatchcase(name, only) for only in args.only)]
+        if not found:
+            raise InputError(f"--only matches nothing. The names are: {', '.join(names)}.")
+        return found
+
+    if args.part == "long":
+        return accuracy.long_runs(trials, wanted(rows.HARD), args.set)
+    if args.part == "speed":
+        return "\n".join(
+            speed.SECTIONS[name](trials, args.set) for name in wanted([*speed.SECTIONS])
+        )
+    if args.part == "large":
+        return speed.large(trials, wanted([*speed.LARGE]), args.set)
+    every = {f"{name}/{row.label}": row for name in rows.BENCHMARKS for row in rows.rows(name)}
+    chosen = [every[name] for name in wanted([*every])]
+    if args.part == "accuracy":
+        return accuracy.accuracy(trials, chosen, args.seeds, args.set)
+    return tune.tune(trials, chosen, args.seeds, args.set)

@@ -1,0 +1,1 @@
+"""The ensemble Kalman filters, and the analysis that they share."""

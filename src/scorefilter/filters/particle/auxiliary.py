@@ -1,0 +1,65 @@
+"""The auxiliary particle filter."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.filters.base import MAX_TYPICAL, Filter, Info, State
+from scorefilter.filters.particle.bootstrap import BootstrapFilter, effective_size, normalise
+from scorefilter.models.model import Model
+from scorefilter.models.sensors import Likelihood
+from scorefilter.numerics.covariance import Covariance
+
+MAX_JOINT_READINGS = 200
+
+
+@dataclass(kw_only=True)
+class AuxiliaryParticleFilter(BootstrapFilter):
+    """Resample the parents by how well their noise-free forecasts μ explain y, then forecast.
+
+    The first stage weighs by N(y; g(μ), Σ + D), where D is the spread that process noise adds to
+    g. With Σ alone, as is usual, the second-stage weights can have infinite variance.
+    """
+
+    def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
+        assert state.log_weights is not None
+        # With no observation to look ahead to, this plain forecast is the answer.
+        forecast = Filter.predict(self, model, state, time, generator)
+        parents = {"samples": state.samples, "log_weights": state.log_weights, "time": state.time}
+        return forecast.remember(parents=parents)
+
+    def widen(self, state: State, width: Tensor, generator: Generator) -> State:
+        # After a shock the parents say nothing of y, so the step is a bootstrap step.
+        return super().widen(state, width, generator).remember(parents=None)
+
+    def analyse(
+        self, model: Model, state: State, likelihood: Likelihood, generator: Generator
+    ) -> tuple[State, Info]:
+        parents, state = state.memory.get("parents"), state.remember(parents=None)
+        if parents is None:
+            return super().analyse(model, state, likelihood, generator)
+        means = model.dynamics.advance(parents["samples"], parents["time"], state.time, None)
+        ahead = likelihood.log_prob(means, _predictive(likelihood, state.samples, means))
+        first, total = normalise(parents["log_weights"] + ahead, state.time)
+        if effective_size(first) >= self.threshold * self.samples:
+            return super().analyse(model, state, likelihood, generator)
+        x, chosen = self.resample(parents["samples"], first, generator)
+        start = State(parents["time"], x, torch.zeros_like(first), state.memory)
+        state = Filter.predict(self, model, start, state.time, generator)
+        assert state.log_weights is not None
+        second = likelihood.log_prob(state.samples) - ahead[chosen]
+        second = second.masked_fill(state.log_weights.isinf(), -math.inf)
+        return self.weigh(state, second + (total - math.log(self.samples)))
+
+
+def _predictive(likelihood: Likelihood, noisy: Tensor, means: Tensor) -> Covariance:
+    """Return Σ + D, from forecasts (samples, dim) of the same parents with and without noise."""
+    pairs = likelihood.ensemble_residual(torch.cat([noisy[:MAX_TYPICAL], means[:MAX_TYPICAL]]))
+    added = torch.sub(*pairs.chunk(2)).nan_to_num(0, 0, 0)
+    std = (likelihood.noise.std.square() + added.square().mean(0)).sqrt()
+    if likelihood.size > MAX_JOINT_READINGS:
+        return Covariance(std)
+    total = likelihood.noise.dense() + added.T @ added / len(added)
+    return Covariance(std, (total / std / std[:, None]).fill_diagonal_(1 + 1e-10))

@@ -1,0 +1,1 @@
+"""The score filter of Bao, Zhang and Zhang (2023)."""

@@ -1,0 +1,1 @@
+"""Where variables and sensors are, and which of them are neighbours."""

@@ -1,0 +1,41 @@
+"""The settings that choose a network."""
+
+from dataclasses import dataclass
+
+from scorefilter.errors import InputError
+from scorefilter.numerics import checks
+
+# Beyond this many variables on a ring, a dense layer has too many weights to learn from one
+# forecast, while a convolution gets a training example from every site.
+MAX_DENSE_RING = 256
+
+
+@dataclass(frozen=True)
+class Network:
+    """Which network a learned filter builds. What is unset is chosen for the filter and model.
+
+    Args:
+        kind: "dense", "conv" (for a model on a ring) or "auto".
+        width: Units or channels of each hidden layer.
+        depth: Number of hidden layers.
+        kernel: Sites that a convolution spans; odd.
+    """
+
+    kind: str = "auto"
+    width: int | None = None
+    depth: int | None = None
+    kernel: int = 5
+
+    def __post_init__(self) -> None:
+        checks.choice("network.kind", self.kind, ("auto", "dense", "conv"))
+        for name, value in (("width", self.width), ("network.depth", self.depth)):
+            if value is not None:
+                checks.whole(name, value)
+        if checks.whole("network.kernel", self.kernel) % 2 == 0:
+            raise InputError(f"network.kernel must be odd, not {self.kernel}.")
+
+    def convolves(self, ring: bool, preferred: bool) -> bool:
+        """Return whether the network is convolutional, as `preferred` on a ring if "auto"."""
+        if self.kind == "conv" and not ring:
+            raise InputError("network=conv needs a model on a ring. Use network=dense.")
+        return self.kind == "conv" or (self.kind == "auto" and ring and preferred)

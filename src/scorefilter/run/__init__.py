@@ -1,0 +1,1 @@
+"""One run: the problem, the time loop, the recorder and the warnings."""

@@ -1,0 +1,138 @@
+"""Each step's results, gathered into a dataset."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from scorefilter.errors import InputError
+from scorefilter.metrics.scores import LEVELS, RANK_BINS
+from scorefilter.run.problem import Problem
+
+FORMAT_VERSION = 1
+# With a folder to write in, an array above this many bytes is kept there and not in memory.
+MAX_BYTES_IN_MEMORY = 2**25
+
+AXES = {
+    "mean": ("variable",),
+    "std": ("variable",),
+    "truth": ("variable",),
+    "quantiles": ("variable", "quantile"),
+    "observations": ("sensor",),
+    "predicted": ("sensor",),
+    "innovation": ("sensor",),
+    "rank_histogram": ("rank",),
+}
+
+
+class Recorder:
+    """Arrays with one row a step, the repeats one after another. A value not given is NaN."""
+
+    def __init__(self, problem: Problem, repeats: int, folder: Path | None) -> None:
+        self.problem, self.repeats, self.folder = problem, repeats, folder
+        self.rows, self.count = repeats * len(problem.times), 0
+        self.arrays: dict[str, np.ndarray] = {}
+        self.on_disk: dict[str, list[int]] = {}
+
+    def add(self, record: dict[str, Any]) -> None:
+        """Store one step."""
+        for name, value in record.items():
+            if name not in self.arrays and name not in self.on_disk:
+                self._allocate(name, np.shape(value))
+            if name in self.arrays:
+                self.arrays[name][self.count] = value
+            else:
+                row = np.ascontiguousarray(value, dtype="<f8")
+                with open(self._path(name), "r+b") as file:
+                    file.seek(self.count * row.nbytes)
+                    file.write(row.data)
+        self.count += 1
+
+    def _allocate(self, name: str, shape: tuple[int, ...]) -> None:
+        large = 8 * self.rows * math.prod(shape) > MAX_BYTES_IN_MEMORY
+        # Only what every step supplies can go to a file, whose unwritten rows would read as zero.
+        if self.folder is not None and large and name in AXES and name != "rank_histogram":
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._path(name).write_bytes(b"")
+            self.on_disk[name] = list(shape)
+        else:
+            self.arrays[name] = np.full((self.rows, *shape), np.nan)
+
+    def _path(self, name: str) -> Path:
+        assert self.folder is not None
+        return self.folder / f"{name}.f64"
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return the steps so far as tensors and plain values, after flushing the files."""
+        for name in self.on_disk:
+            with open(self._path(name), "r+b") as file:
+                os.fsync(file.fileno())
+        arrays = {
+            name: torch.from_numpy(array[: self.count]) for name, array in self.arrays.items()
+        }
+        return {"count": self.count, "arrays": arrays, "on_disk": dict(self.on_disk)}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to a snapshot."""
+        self.count, self.on_disk = snapshot["count"], dict(snapshot["on_disk"])
+        for name, shape in self.on_disk.items():
+            path = self._path(name)
+            if not path.exists() or path.stat().st_size < 8 * self.count * math.prod(shape):
+                raise InputError(f"{path} is missing or cut short. Run again in a new directory.")
+        for name, rows in snapshot["arrays"].items():
+            self.arrays[name] = np.full((self.rows, *rows.shape[1:]), np.nan)
+            self.arrays[name][: self.count] = rows.cpu().numpy()
+
+    def dataset(self) -> xr.Dataset:
+        """Return the steps so far. An unfinished repeat is padded, or cut short if it is first."""
+        problem, model = self.problem, self.problem.model
+        steps = min(len(problem.times), self.count)
+        repeats = math.ceil(self.count / len(problem.times))
+        arrays = {name: array[: repeats * steps] for name, array in self.arrays.items()}
+        for name, shape in self.on_disk.items():
+            mapped = np.memmap(self._path(name), "<f8", "r+", shape=(repeats * steps, *shape))
+            mapped[self.count :] = np.nan
+            arrays[name] = mapped
+        variables = {
+            name: (("repeat", "time", *AXES.get(name, ())), a.reshape(repeats, steps, *a.shape[1:]))
+            for name, a in arrays.items()
+        }
+        sensors = problem.sensor_names or [f"y{i + 1}" for i in range(model.sensors.size)]
+        coords = {
+            "repeat": np.arange(repeats),
+            "time": problem.labels[:steps],
+            "variable": list(model.names),
+            "sensor": list(sensors),
+            "quantile": LEVELS,
+            "rank": (np.arange(RANK_BINS) + 0.5) / RANK_BINS,
+        }
+        results = xr.Dataset(variables, coords, {"format_version": FORMAT_VERSION})
+        if model.sensors.function is None and model.sensors.sites is not None:
+            results.coords["reads"] = ("sensor", model.sensors.sites.numpy())
+        if "rmse" in results:
+            results["rmse_curve"] = (results["rmse"] ** 2).mean("repeat") ** 0.5
+        return results
+
+
+def summarise(results: xr.Dataset) -> dict[str, float | None]:
+    """Return the flat numbers that describe a run; None stands for what it cannot know.
+
+    `rmse`, `spread`, `crps`, `coverage`, `nis` and `grid_distance` are means over time and
+    repeats. `log_likelihood` is summed over time, and is a mean over repeats. `seconds` is the
+    total spent filtering, and `lost` and `outlier` count the steps so flagged.
+    """
+
+    def reduce(name: str, how: Any) -> float | None:
+        values = results[name].values if name in results else np.array(np.nan)
+        return None if np.isnan(values).all() else float(how(values))
+
+    means = ("rmse", "spread", "crps", "coverage", "nis", "grid_distance")
+    return {
+        **{name: reduce(name, np.nanmean) for name in means},
+        "log_likelihood": reduce("log_likelihood", lambda values: np.nansum(values) / len(values)),
+        **{name: reduce(name, np.nansum) for name in ("seconds", "lost", "outlier")},
+    }
