@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 from scorefilter.app.config import FILES
 from scorefilter.errors import InputError
 from scorefilter.io.atomic import replacing
+from scorefilter.report.settings import flatten
 
 FORMAT_VERSION = 1
 # These cannot change results. A preset's tuning counts through `filter`, and a file by its digest.
@@ -96,15 +97,6 @@ def require_same(run_dir: Path, config: dict[str, Any]) -> None:
 
 def _shown(value: Any) -> str:
     return "unset" if value is None else f"{value!s:.40}"
-
-
-def flatten(tree: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested settings under dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        name = f"{prefix}{key}"
-        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return flat
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 import yaml
 
-from scorefilter.report.settings import flatten
+from scorefilter.report.settings import job_settings
 from scorefilter.report.statistics import mean_where_known
 
 AVERAGED = ("rmse", "spread", "crps", "coverage")
@@ -71,7 +71,7 @@ def read_job(folder: Path) -> Job:
         if (path := folder / ".hydra" / "overrides.yaml").exists():
             job.overrides = by_key(yaml.safe_load(path.read_bytes()))
         if (path := folder / "config.yaml").exists() or finished:
-            job.settings = flatten(yaml.safe_load(path.read_bytes()))
+            job.settings = job_settings(yaml.safe_load(path.read_bytes()))
         if finished:
             json.loads((path := folder / "summary.json").read_bytes())
             job.metrics = _metrics(path := folder / "results.nc")

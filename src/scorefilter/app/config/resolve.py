@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from scorefilter.app.config import CONF, FILES
 from scorefilter.app.config.build import build_filter, build_problem, build_run
 from scorefilter.app.folder import FORMAT_VERSION
+from scorefilter.app.loggers.settings import check_logger
 from scorefilter.app.messages import unknown_key
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter
@@ -45,22 +46,9 @@ def check_keys(cfg: DictConfig) -> None:
     for key in resolved["tuning"].get(name) or {}:
         if key not in resolved["filter"] and f".{key}," not in str(raw):
             raise InputError(f"tuning.{name}.{key} is not a setting of that filter.")
-    _check_logger(resolved["logger"])
+    check_logger(resolved["logger"])
     checks.whole("trainer.threads", cfg.trainer.threads)
     checks.flag("keep_models", cfg.keep_models)
-
-
-def _check_logger(settings: dict[str, Any]) -> None:
-    """A logger never stops a job, so this is the one chance to refuse its settings."""
-    groups = CONF / "logger"
-    names = sorted(path.stem for path in groups.glob("*.yaml"))
-    name = checks.choice("logger.name", settings.get("name"), names)
-    keys = [f"logger.{key!s}" for key in OmegaConf.load(groups / f"{name}.yaml")]
-    for key in settings:
-        if f"logger.{key}" not in keys:
-            raise InputError(unknown_key(f"logger.{key}", keys))
-    checks.choice("logger.mode", settings.get("mode", "auto"), ("auto", "online", "offline"))
-    checks.number("logger.timeout", settings.get("timeout", 1), 0, strict=True)
 
 
 def check_job(cfg: DictConfig, here: bool) -> dict[str, Any]:

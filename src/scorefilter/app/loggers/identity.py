@@ -11,12 +11,12 @@ from scorefilter.app.config.build import build_filter, build_model
 from scorefilter.app.folder import read_config
 from scorefilter.app.launch.planned import planned_values
 from scorefilter.filters.learned import LearnedFilter
-from scorefilter.report.settings import flatten
+from scorefilter.report.settings import job_settings
 
 
 def flat_config(cfg: DictConfig, run_dir: Path) -> dict[str, Any]:
     """Return the settings under dotted keys, with those left unset filled in as the job does."""
-    settings = flatten(read_config(run_dir) or OmegaConf.to_container(cfg, resolve=True))
+    settings = job_settings(read_config(run_dir) or OmegaConf.to_container(cfg, resolve=True))
     model, filter = build_model(cfg), build_filter(cfg)
     width = None
     if isinstance(filter, LearnedFilter) and filter.train_steps:
