@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from scipy.io import loadmat
+from scipy.io.matlab import MatReadError
 
 import scorefilter as sf
 
+PUBLISHED = "DoublePendulumDataForParameterEstimation.mat"
 NAMES = ["theta1", "theta2", "omega1", "omega2"]
 A, B, C = 5.64837e-3, 3.14527e-3, 2.77531e-3
 G1, G2, K1, K2 = 0.333037, 0.157607, 2.37143e-4, 1e-5
@@ -51,6 +54,17 @@ def pendulum(prior_mean, prior_std, periodic=True):
     )
 
 
+def read(file):
+    """Return the state at 100 Hz: the first 40 s of the published file, or a CSV file of it."""
+    if file.suffix.lower() != ".mat":
+        return pd.read_csv(file, index_col="time")[NAMES]
+    # The record is at 1 kHz, in consecutive pieces.
+    record = loadmat(str(file))
+    time = np.concatenate(record["Time_id"].ravel()).ravel().round(3)
+    states = np.concatenate(record["Y_id"].ravel(), axis=1).T
+    return pd.DataFrame(states, pd.Index(time, name="time"), NAMES).iloc[::10].loc[:40]
+
+
 def draw(truth, runs, file):
     figure = Figure(figsize=(9, 5), layout="constrained")
     top, bottom = figure.subplots(2)
@@ -74,7 +88,7 @@ def draw(truth, runs, file):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", type=Path, help=f"CSV of time and {', '.join(NAMES)} at 100 Hz")
+    parser.add_argument("file", type=Path, help=f"{PUBLISHED}, or a CSV file of the state")
     parser.add_argument("--filters", nargs="+", choices=FILTERS, default=list(FILTERS))
     parser.add_argument("--prior", choices=PRIOR_STD, default="close")
     parser.add_argument("--periodic", action=argparse.BooleanOptionalAction, default=True)
@@ -82,7 +96,14 @@ def main(argv=None):
     parser.add_argument("--figure", default="pendulum.png")
     args = parser.parse_args(argv)
 
-    truth = pd.read_csv(args.file, index_col="time")[NAMES]
+    try:
+        truth = read(args.file)
+    except (OSError, KeyError, IndexError, ValueError, MatReadError) as error:
+        raise SystemExit(
+            f"Cannot read {args.file} as the pendulum's record ({type(error).__name__}: {error}). "
+            f"Give the file ParameterEstimation/DoublePendulum/{PUBLISHED} "
+            "from https://github.com/dynamicslab/MultiArm-Pendulum."
+        ) from None
     # The record is nearly exact, so noise is added to the readings and to the first guess.
     rng, prior_std = np.random.default_rng(args.seed), PRIOR_STD[args.prior]
     model = pendulum(rng.normal(truth.iloc[0], prior_std), prior_std, args.periodic)

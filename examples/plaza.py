@@ -1,7 +1,7 @@
 """Locate a robot from its odometry and its ranges to four radio beacons.
 
-The data is the Plaza 2 log of Djugash, Hamner and Roth (2009), from examples/Data/Plaza2_.mat in
-https://github.com/borglab/gtsam, saved as four CSV files. See docs/examples/plaza.md.
+The data is the Plaza 2 log of Djugash, Hamner and Roth (2009): the file
+examples/Data/Plaza2_.mat in https://github.com/borglab/gtsam. See docs/examples/plaza.md.
 """
 
 import argparse
@@ -11,11 +11,20 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from scipy.io import loadmat
+from scipy.io.matlab import MatReadError
 
 import scorefilter as sf
 
 START = (-34.21, 45.30, 1.12)
 RANGE_BIAS = 1.07
+# Each table's name in the published file, and its columns there.
+TABLES = {
+    "beacons": ("TL", ["beacon", "x", "y"]),
+    "ranges": ("TD", ["time", "sender", "beacon", "range"]),
+    "odometry": ("DR", ["time", "distance", "turn"]),
+    "truth": ("GT", ["time", "x", "y", "heading"]),
+}
 FILTERS = {
     "conditional": (sf.ConditionalFilter(), "#332288"),
     "enkf": (sf.EnKF(samples=400), "#CC79A7"),
@@ -45,14 +54,29 @@ def robot(beacons):
     )
 
 
-def read(folder):
+def load(source):
+    """Return the log's tables, timed from its start, from the .mat file or a folder of CSVs."""
+    if source.is_dir():
+        return {name: pd.read_csv(source / f"{name}.csv") for name in TABLES}
+    log = loadmat(str(source), appendmat=False)
+    tables = {name: pd.DataFrame(log[key], columns=names) for name, (key, names) in TABLES.items()}
+    start = tables["truth"]["time"].iloc[0]
+    for name in ("ranges", "odometry", "truth"):
+        tables[name]["time"] -= start
+    for name in ("beacons", "ranges"):
+        tables[name] = tables[name].astype({"beacon": int})
+    return tables
+
+
+def read(source):
     """Return the beacons, one column of ranges a beacon, the controls and the true positions."""
-    beacons = pd.read_csv(folder / "beacons.csv", index_col="beacon")
-    ranges = pd.read_csv(folder / "ranges.csv").pivot(index="time", columns="beacon")["range"]
-    odometry = pd.read_csv(folder / "odometry.csv", index_col="time")
+    tables = load(source)
+    beacons = tables["beacons"].set_index("beacon")
+    ranges = tables["ranges"].pivot(index="time", columns="beacon", values="range")
+    odometry = tables["odometry"].set_index("time")
     # A range arrives part-way through an odometry row, so the controls must be rates.
     controls = odometry.div(np.diff(odometry.index, prepend=0), axis=0)
-    path = pd.read_csv(folder / "truth.csv")
+    path = tables["truth"]
     truth = {name: np.interp(ranges.index, path["time"], path[name]) for name in "xy"}
     return beacons, ranges[beacons.index], controls, pd.DataFrame(truth, ranges.index)
 
@@ -91,13 +115,19 @@ def draw(beacons, truth, paths, file):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds {beacons,odometry,ranges,truth}.csv")
+    parser.add_argument("log", type=Path, help="Plaza2_.mat, or a folder of its tables as CSV")
     parser.add_argument("--filters", nargs="+", choices=FILTERS, default=list(FILTERS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", default="plaza.png")
     args = parser.parse_args(argv)
 
-    beacons, ranges, controls, truth = read(args.folder)
+    try:
+        beacons, ranges, controls, truth = read(args.log)
+    except (OSError, KeyError, IndexError, ValueError, MatReadError) as error:
+        raise SystemExit(
+            f"Cannot read {args.log} as the Plaza 2 log ({type(error).__name__}: {error}). "
+            "Give the file examples/Data/Plaza2_.mat from https://github.com/borglab/gtsam."
+        ) from None
     model, paths = robot(beacons), {}
     for name in args.filters:
         filter = FILTERS[name][0]
