@@ -134,14 +134,22 @@ def test_a_long_ring_is_tracked_by_a_convolution_trained_on_patches():
     assert results["rmse"][0, -1] < 0.07
 
 
-@pytest.mark.parametrize(("beta", "target"), [(0.3, 0.080), (0.2, 0.060)])
-def test_the_double_well_beats_the_authors_own_runs(data, beta, target):
-    observations, truth = (
-        data / f"authors/double_well_{beta}_{k}.csv" for k in ("observations", "truth")
+@pytest.mark.parametrize("beta", [0.3, 0.2])
+def test_the_double_well_beats_the_authors_own_runs(data, beta):
+    observations, truth, theirs = (
+        np.loadtxt(data / f"authors/double_well_{beta}_{k}.csv", delimiter=",", skiprows=1)
+        for k in ("observations", "truth", "estimate")
     )
+    # Their estimate stops one step early, so both are scored without the last step.
+    steps = len(theirs)
+    np.testing.assert_array_equal(theirs[:, 0], truth[:steps, 0])
     filter = sf.ScoreFilter(guard=True)
-    results = sf.assimilate(sf.double_well(beta=beta), observations, truth=truth, filter=filter)
-    assert sf.summarise(results)["rmse"] <= target
+    results = sf.assimilate(sf.double_well(beta=beta), observations[:steps, 1], filter=filter)
+    ours = results["mean"].values[0, :, 0]
+    errors = np.stack([ours, theirs[:, 1]]) - truth[:steps, 1]
+    for power in (1, 2):
+        our_error, their_error = (np.abs(errors) ** power).mean(1)
+        assert our_error < their_error
 
 
 def test_the_bearing_estimate_is_near_a_very_large_particle_filter(data):
