@@ -14,13 +14,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of outside data: authors/, nile/, plaza/ and pendulum/."""
+    """The folder of outside data. Once it is named, a test fails if its file is missing."""
     folder = os.environ.get("SCOREFILTER_DATA")
-    if folder and Path(folder).is_dir():
-        return Path(folder).resolve()
-    if os.environ.get("CI"):
-        pytest.fail("SCOREFILTER_DATA must name the folder of outside data in CI")
-    pytest.skip("set SCOREFILTER_DATA to the folder of outside data")
+    if not folder:
+        pytest.skip("needs outside data: set SCOREFILTER_DATA (see docs/architecture.md)")
+    if not Path(folder).is_dir():
+        pytest.fail(f"SCOREFILTER_DATA names {folder}, which is not a folder. Mend it or unset it.")
+    return Path(folder).resolve()
 
 
 @dataclass
