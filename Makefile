@@ -28,7 +28,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.installed-dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Torch goes in first, at the tested version; left to the other packages, pip picks the newest.
 # The bound is not a pin, so that a system without that release, such as macOS 13, gets its latest.
