@@ -34,7 +34,7 @@ read: # answers for files that can be read in more than one way
   blank_rows: null # skip or missing, in a file without times
 
 estimate: {} # parameters to add to the state, as +estimate.forcing=[mean,sd]
-tuning: {} # each filter's settings in a preset, under the filter's name
+tuning: {} # settings for one filter alone, as +tuning.enkf.inflation=1.1; filter.KEY wins over them
 
 model: # what is null is left to the model
   prior_mean: null # a number or a list

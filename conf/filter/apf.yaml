@@ -1,6 +1,6 @@
 _target_: scorefilter.AuxiliaryParticleFilter
 name: apf # its label, and its key in a preset's tuning
 guard: ${guard}
-samples: ${oc.select:tuning.${.name}.samples,1000} # particles
-threshold: ${oc.select:tuning.${.name}.threshold,1.0} # resample below this effective share
-jitter: ${oc.select:tuning.${.name}.jitter,0.0} # regularisation bandwidth
+samples: ${default:AuxiliaryParticleFilter} # particles
+threshold: ${default:AuxiliaryParticleFilter} # resample below this effective share
+jitter: ${default:AuxiliaryParticleFilter} # regularisation bandwidth

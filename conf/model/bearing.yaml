@@ -1,6 +1,6 @@
 # @package _global_
 dim: 2 # fixed
-beta: 0.2 # noise of the dynamics
+beta: ${default:bearing} # noise of the dynamics
 model:
   _target_: scorefilter.bearing
   dim: ${dim}

@@ -1,6 +1,6 @@
 # @package _global_
-dim: 128 # grid points, π/4 apart
-beta: 0.0 # noise of the dynamics
+dim: ${default:kuramoto} # grid points, π/4 apart
+beta: ${default:kuramoto} # noise of the dynamics
 model:
   _target_: scorefilter.kuramoto
   dim: ${dim}

@@ -1,10 +1,10 @@
 # @package _global_
 dim: null # unset, the size of the matrices
-beta: 1.0 # process noise, where process_cov is unset
+beta: ${default:linear} # process noise, where process_cov is unset
 model:
   _target_: scorefilter.linear
   dim: ${dim}
   beta: ${beta}
-  transition_matrix: 1.0 # A; a number means that multiple of the identity
+  transition_matrix: ${default:linear} # A; a number means that multiple of the identity
   observation_matrix: null # H; unset, every variable is observed
   process_cov: null # Q, which may be singular

@@ -1,6 +1,6 @@
 # @package _global_
 dim: 3 # fixed
-beta: 0.0 # noise of the dynamics
+beta: ${default:lorenz63} # noise of the dynamics
 model:
   _target_: scorefilter.lorenz63
   dim: ${dim}

@@ -1,4 +1,4 @@
 _target_: scorefilter.Network
 kind: dense # a multilayer perceptron
 width: ${width}
-depth: null # hidden layers; unset, the filter's own number
+depth: ${default:Network} # hidden layers; unset, the filter's own number

@@ -72,7 +72,8 @@ def command(home, monkeypatch, capsys):
         return Outcome(stop.value.code, *capsys.readouterr())
 
     yield run
-    sys.modules.pop("walk", None)
+    for name in ("walk", "mine"):
+        sys.modules.pop(name, None)
     for handler in logging.root.handlers:
         handler.close()
     logging.root.setLevel(level)

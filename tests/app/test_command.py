@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_info
 
 import scorefilter
 from scorefilter.app.config import CONF, compose_config
-from scorefilter.app.folder import flatten
 from scorefilter.app.job.job import run_job
 
 WALK = "model=walk filter=enkf steps=6 hydra.run.dir=run"
@@ -207,12 +206,12 @@ def test_slow_imports_wait_until_they_are_needed(spawn, line, status, unwanted):
     assert unwanted not in imported
 
 
-def test_the_docs_name_every_key():
-    page = (CONF.parent / "docs" / "configuration.md").read_text()
-    missing = set()
-    for path in CONF.rglob("*.yaml"):
-        if not {"experiment", "hydra"} & set(path.relative_to(CONF).parts):
-            keys = flatten(OmegaConf.to_container(OmegaConf.load(path)))
-            leaves = {key.rpartition(".")[2] for key in keys} - {"defaults"}
-            missing |= {leaf for leaf in leaves if not re.search(rf"[`.]{leaf}`", page)}
-    assert not missing
+def test_every_key_has_a_comment_or_points_to_one_that_has():
+    bare = [
+        f"{path.relative_to(CONF)}: {line}"
+        for path in CONF.rglob("*.yaml")
+        if not {"experiment", "job_logging"} & set(path.relative_to(CONF).parts)
+        for line in path.read_text().splitlines()
+        if re.fullmatch(r" *[a-z]\w*: [^#]+", line) and not re.search(r": \$\{[\w.]+\}$", line)
+    ]
+    assert not bare

@@ -36,10 +36,14 @@ def test_jobs_are_chosen_and_changed_by_pattern(capsys):
         paper.main(["unused", "--only", "baering/*"])
 
 
-def test_a_job_that_another_process_holds_is_left_to_it(tmp_path):
-    with paper._claim(tmp_path / "case/.job.lock"):
-        assert paper.run_jobs({"case/job": ["filter=enkf"]}, tmp_path) == []
-    assert not (tmp_path / "case/job").exists()
+def test_a_job_that_another_process_holds_is_left_to_it(tmp_path, monkeypatch, capsys):
+    # The lock is per process, and tests/app/test_resume.py tries it with two.
+    monkeypatch.setattr("scorefilter.app.folder._lock", lambda _: False)
+    monkeypatch.setattr("scorefilter.app.folder.LOCK_SECONDS", 0)
+
+    assert paper.run_jobs({"case/job": ["filter=enkf"]}, tmp_path) == []
+    assert "running elsewhere" in capsys.readouterr().out
+    assert [path.name for path in (tmp_path / "case/job").iterdir()] == [".lock"]
 
 
 def test_a_failed_job_does_not_stop_the_next(tmp_path):

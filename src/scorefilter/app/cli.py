@@ -6,15 +6,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from hydra import version
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 
 from scorefilter.app import signals
 from scorefilter.app.config import CONF
+from scorefilter.app.config.loader import create_hydra
 from scorefilter.app.launch.launch import launch
 from scorefilter.app.launch.sweep import plan
 from scorefilter.app.launch.task import Origin
@@ -74,18 +71,14 @@ def _command(args: argparse.Namespace) -> int:
     if args.help:
         print(_help(origin.folders))
         return 0
-    # `hydra.main` offers no place to check a sweep before it starts, nor to add search folders.
-    version.setbase("1.3")
-    search_path = create_config_search_path(str(CONF))
-    for folder in origin.folders:
-        search_path.prepend("user", f"file://{folder}", SearchPathQuery(provider="schema"))
-    hydra = Hydra.create_main_hydra2("assimilate", search_path)
+    origin.make_importable()
+    hydra = create_hydra(origin.folders)
+    GlobalHydra.instance().initialize(hydra)
     name, overrides = args.config_name, args.overrides
     if args.cfg:
         hydra.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
         return 0
     _refuse_hidden(origin.folders, overrides)
-    origin.make_importable()
     return launch(hydra, name, overrides, plan(hydra, name, overrides, args.multirun), origin)
 
 

@@ -9,7 +9,7 @@ import torch
 from omegaconf import OmegaConf
 
 from scorefilter.app.config.build import build_filter, build_model
-from scorefilter.app.folder import read_config
+from scorefilter.app.resume import stored_config
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, State
 from scorefilter.io.checkpoints import load_state
@@ -52,7 +52,7 @@ def load_density(
         model: The run's model, for when its `_target_` cannot be imported here.
     """
     folder = Path(run_dir).expanduser()
-    config = read_config(folder)
+    config = stored_config(folder)
     if config is None:
         raise InputError(f"{folder} has no config.yaml. Give the folder of one job.")
     step = config["steps"] - 1 if step is None else step

@@ -11,16 +11,17 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from scorefilter.app.config import FILES
 from scorefilter.errors import InputError
 from scorefilter.io.atomic import replacing
-from scorefilter.report.settings import flatten
+from scorefilter.report.settings import flatten as flatten
 
 FORMAT_VERSION = 1
-# These cannot change results. A preset's tuning counts through `filter`, and a file by its digest.
-FREE_KEYS = ("logger", "keep_models", "tuning", "format_version", *FILES)
 # Time for a process that has just been killed to let go of the folder.
 LOCK_SECONDS = 2.0
+
+
+class Busy(InputError):
+    """Another process is running in the folder."""
 
 
 def write_config(run_dir: Path, config: dict[str, Any]) -> None:
@@ -67,38 +68,6 @@ def write_error(run_dir: Path, cause: str) -> None:
         (run_dir / "error.txt").write_text(cause + "\n", encoding="utf-8")
 
 
-def require_same(run_dir: Path, config: dict[str, Any]) -> None:
-    """Raise `InputError` if the folder holds a run whose results would differ."""
-    stored = read_config(run_dir)
-    if stored is None:
-        if any((run_dir / name).exists() for name in ("summary.json", "checkpoints")):
-            raise InputError(f"{run_dir} holds a run but not its config.yaml. Use another folder.")
-        return
-    old, new = (
-        flatten({k: v for k, v in c.items() if k not in FREE_KEYS}) for c in (stored, config)
-    )
-    changes = []
-    # The top-level keys come first, since the others mostly follow from them.
-    for key in sorted(old | new, key=lambda key: key.count(".")):
-        was, now = old.get(key), new.get(key)
-        if was == now or repr(was) == repr(now):
-            continue
-        if key.startswith("sha256."):
-            changes.append(f"the contents of {key.removeprefix('sha256.')} differ")
-        else:
-            changes.append(f"{key} was {_shown(was)} and is now {_shown(now)}")
-    if changes:
-        more = f"; and {len(changes) - 6} more" if len(changes) > 6 else ""
-        raise InputError(
-            f"{run_dir} holds a run with another config: {'; '.join(changes[:6])}{more}. "
-            "Use the same settings, or another folder."
-        )
-
-
-def _shown(value: Any) -> str:
-    return "unset" if value is None else f"{value!s:.40}"
-
-
 @contextmanager
 def locked(run_dir: Path) -> Iterator[None]:
     """Keep other processes out. The system lets go however this one ends, so no lock is stale."""
@@ -106,7 +75,7 @@ def locked(run_dir: Path) -> Iterator[None]:
         deadline = time.monotonic() + LOCK_SECONDS
         while not _lock(file.fileno()):
             if time.monotonic() > deadline:
-                raise InputError(
+                raise Busy(
                     f"Another process is running in {run_dir}. Wait for it, or use another folder."
                 )
             time.sleep(0.1)

@@ -1,19 +1,25 @@
-"""Where the config tree is, and composing it without a command line."""
+"""The config tree: composing it, checking it, and building a run from it."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-from hydra import compose, initialize_config_dir
-from omegaconf import DictConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 
-_PACKAGE = Path(__file__).resolve().parents[2]
-# A wheel carries its own copy of the tree; a checkout has it at the top.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-# The keys that name input files.
-FILES = ("observations", "truth", "controls")
+from scorefilter.app.config.loader import create_hydra
+from scorefilter.app.config.request import Request
+from scorefilter.app.config.tree import CONF, FILES
+
+__all__ = ["CONF", "FILES", "compose_config", "compose_job"]
+
+
+def compose_job(overrides: Sequence[str]) -> tuple[DictConfig, Request]:
+    """Return the config that these command-line overrides give, and what in it they asked for."""
+    cfg = create_hydra().config_loader.load_configuration("config", list(overrides), RunMode.RUN)
+    job = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
+    OmegaConf.set_struct(job, True)
+    return job, Request.of(cfg.hydra)
 
 
 def compose_config(overrides: Sequence[str]) -> DictConfig:
     """Return the config that these command-line overrides give."""
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose("config", list(overrides))
+    return compose_job(overrides)[0]

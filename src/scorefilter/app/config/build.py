@@ -1,44 +1,22 @@
 """From a composed config to the library's objects."""
 
-import functools
-import inspect
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra._internal.utils import _locate
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.api import pose
-from scorefilter.app.config import FILES
-from scorefilter.app.messages import one_line
+from scorefilter.app.config.targets import instantiate, locate, signature
+from scorefilter.app.config.tree import FILES, SHARED
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter
+from scorefilter.filters.learned import LearnedFilter
 from scorefilter.models.model import Model
 from scorefilter.models.parameters import estimate_parameters
 from scorefilter.numerics import checks
 from scorefilter.run.assimilation import Assimilation
 from scorefilter.run.problem import Problem
-
-
-def instantiate(key: str, node: Any) -> Any:
-    """Call each `_target_` in plain settings. Unlike Hydra's, its errors stay one line."""
-    if not isinstance(node, dict) or "_target_" not in node:
-        return node
-    arguments = {k: instantiate(f"{key}.{k}", v) for k, v in node.items() if k != "_target_"}
-    try:
-        # Hydra's public `get_object` would log three more lines.
-        target = _locate(str(node["_target_"]))
-    except (ImportError, ValueError) as error:
-        cause = one_line(error.__cause__ or error)
-        raise InputError(f"{key}: {node['_target_']} cannot be imported ({cause}).") from None
-    if arguments.pop("_partial_", False):
-        return functools.partial(target, **arguments)
-    try:
-        inspect.signature(target).bind(**arguments)
-    except TypeError as error:
-        raise InputError(f"{key}: {node['_target_']} {error}. Check the keys of {key}.") from None
-    return target(**arguments)
 
 
 def _plain(node: DictConfig) -> dict[str, Any]:
@@ -59,17 +37,67 @@ def build_model(cfg: DictConfig) -> Model:
     return estimate_parameters(model, _plain(cfg.estimate)) if cfg.estimate else model
 
 
+def filter_settings(cfg: DictConfig) -> dict[str, Any]:
+    """Return the keys of `filter`, with the shared ones that it takes and its YAML leaves out."""
+    settings = _plain(cfg.filter)
+    if "_target_" not in settings:
+        raise InputError("The filter's YAML has no _target_. Add _target_: MODULE.CLASS to it.")
+    target = locate("filter", settings["_target_"])
+    taken = signature(target).parameters
+    learned = isinstance(target, type) and issubclass(target, LearnedFilter)
+    for name, key in SHARED.items():
+        # In another filter, an argument called `precision` would mean something else.
+        if name in taken and name not in settings and (learned or name == "guard"):
+            value = OmegaConf.select(cfg, key)
+            if OmegaConf.is_config(value):
+                value = OmegaConf.to_container(value, resolve=True)
+            if value is not None:
+                settings[name] = value
+    if cfg.samples is not None and ("samples" in taken or "samples" in settings):
+        settings["samples"] = cfg.samples
+    return settings
+
+
 def build_filter(cfg: DictConfig) -> Filter:
     """Return the filter. The key `samples` wins over the filter's and the preset's number."""
     # Every sweep key is checked, even one that this filter has no use for.
     instantiate("network", _plain(cfg.network))
     checks.flag("warm_start", cfg.warm_start)
-    settings = _plain(cfg.filter)
-    for node in (settings, settings.get("guidance", {})):
-        node.pop("name", None)
-    if cfg.samples is not None:
+    callbacks = _callbacks(_plain(cfg.trainer).get("callbacks"))
+    settings = filter_settings(cfg)
+    for node in (settings, settings.get("guidance")):
+        if isinstance(node, dict):
+            node.pop("name", None)
+    if "callbacks" in settings:
+        settings["callbacks"] = _callbacks(settings["callbacks"])
+    else:
+        instantiate("trainer.callbacks", callbacks)
+    if cfg.samples is not None and _takes_any_key(settings["_target_"]):
         settings["samples"] = cfg.samples
-    return instantiate("filter", settings)
+    filter = instantiate("filter", settings)
+    if not isinstance(filter, Filter):
+        raise InputError("filter._target_ must name a subclass of scorefilter.Filter.")
+    if "samples" not in settings and cfg.samples not in (None, filter.samples):
+        raise InputError(f"{settings['_target_']} has no argument samples. Leave samples out.")
+    return filter
+
+
+def _takes_any_key(name: str) -> bool:
+    parameters = signature(locate("filter", name)).parameters.values()
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+
+
+def _callbacks(node: Any) -> list[dict[str, Any]]:
+    """Return the callbacks' nodes as a list. In a mapping, null switches one off."""
+    if isinstance(node, dict) and "_target_" not in node:
+        node = list(node.values())
+    nodes = [item for item in (node if isinstance(node, list) else [node]) if item is not None]
+    for item in nodes:
+        if not isinstance(item, dict) or "_target_" not in item:
+            raise InputError(
+                f"trainer.callbacks holds {item!r:.40}. Write each as {{_target_: MODULE.CLASS}}."
+            )
+    return nodes
 
 
 def build_device(cfg: DictConfig) -> torch.device:

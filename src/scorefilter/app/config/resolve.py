@@ -7,8 +7,10 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from scorefilter.app.config import CONF, FILES
-from scorefilter.app.config.build import build_filter, build_problem, build_run
+from scorefilter.app.config.build import build_filter, build_problem, build_run, filter_settings
+from scorefilter.app.config.targets import defaults, locate, signature
+from scorefilter.app.config.tree import FILES, common_keys
+from scorefilter.app.config.tuning import tuned
 from scorefilter.app.folder import FORMAT_VERSION
 from scorefilter.app.loggers.settings import check_logger
 from scorefilter.app.messages import unknown_key
@@ -19,16 +21,15 @@ from scorefilter.numerics import checks
 from scorefilter.run.problem import Problem
 
 GROUPS = ("model", "filter", "network", "trainer", "logger")
-TRAINER_KEYS = ("accelerator", "precision", "threads")
 
 
 def check_keys(cfg: DictConfig) -> None:
     """Refuse keys that nothing reads. Those under a `_target_` are checked when it is called."""
     raw: Any = OmegaConf.to_container(cfg)
-    defaults: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
-    known = [*defaults, *GROUPS]
+    common = common_keys()
+    known = [*common, *GROUPS]
     for key in known:
-        if key not in raw and key not in ("defaults", "hydra"):
+        if key not in raw:
             raise InputError(f"{key} cannot be removed from the config. Give it a value.")
     for key in (*GROUPS, "read", "estimate", "tuning"):
         if not isinstance(raw[key], dict):
@@ -38,17 +39,34 @@ def check_keys(cfg: DictConfig) -> None:
         if key not in known and not re.search(rf"\$\{{[^}}]*\b{re.escape(str(key))}\b", str(raw)):
             raise InputError(unknown_key(str(key), known))
     resolved: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    sections = {"read": defaults["read"], "trainer": TRAINER_KEYS}
-    for section, keys in sections.items():
-        for key in resolved[section].keys() - set(keys):
-            raise InputError(unknown_key(f"{section}.{key}", [f"{section}.{k}" for k in keys]))
-    name = resolved["filter"].get("name")
-    for key in resolved["tuning"].get(name) or {}:
-        if key not in resolved["filter"] and f".{key}," not in str(raw):
-            raise InputError(f"tuning.{name}.{key} is not a setting of that filter.")
+    for section in ("read", "trainer"):
+        keys = [f"{section}.{key}" for key in common[section]]
+        for key in resolved[section].keys() - common[section].keys():
+            raise InputError(unknown_key(f"{section}.{key}", keys))
+    _check_tuning(cfg)
     check_logger(resolved["logger"])
     checks.whole("trainer.threads", cfg.trainer.threads)
     checks.flag("keep_models", cfg.keep_models)
+
+
+def _check_tuning(cfg: DictConfig) -> None:
+    """Name the tuning key, where the filter's constructor would only name its argument."""
+    settings = filter_settings(cfg)
+    taken = signature(locate("filter", settings["_target_"])).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        return
+    for source, key, _ in tuned(cfg):
+        section, _, rest = key.partition(".")
+        if section == "filter":
+            unused = (name := rest.partition(".")[0]) in settings and name not in taken
+        else:
+            argument = "network" if key == "width" else rest if section == "trainer" else section
+            linked = f"${{{key}}}" in str(OmegaConf.to_container(cfg.filter))
+            unused = argument.partition(".")[0] not in taken and not linked
+        if unused:
+            prefix = source.rpartition(".")[0]
+            known = [f"{prefix}.{name}" for name in (*taken, *(settings.get("guidance") or ()))]
+            raise InputError(unknown_key(source, known))
 
 
 def check_job(cfg: DictConfig, here: bool) -> dict[str, Any]:
@@ -78,7 +96,12 @@ def resolve(cfg: DictConfig, problem: Problem, filter: Filter) -> dict[str, Any]
     config["dim"] = problem.model.dim - len(cfg.estimate)
     config["steps"] = len(problem.times)
     config["samples"] = None if isinstance(filter, KalmanFilter) else filter.samples
-    if "samples" in config["filter"]:
+    settings = filter_settings(cfg)
+    # What a short YAML leaves out is stored too, so that the run outlives a change of defaults.
+    for key, value in defaults(locate("filter", settings["_target_"])).items():
+        settings.setdefault(key, value)
+    config["filter"] = settings
+    if "samples" in config["filter"] and config["samples"] is not None:
         config["filter"]["samples"] = filter.samples
     config["filter"]["name"] = str(config["filter"].get("name") or type(filter).__name__)
     digests = {key: _digest(Path(str(cfg[key]))) for key in FILES if cfg[key] is not None}

@@ -5,18 +5,20 @@ import shutil
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 import xarray as xr
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
 
 from scorefilter.api import results_of
-from scorefilter.app import folder, signals
+from scorefilter.app import folder, resume, signals
 from scorefilter.app.config.build import build_run
+from scorefilter.app.config.request import Request
 from scorefilter.app.config.resolve import check_keys, resolve
 from scorefilter.app.job import progress
 from scorefilter.app.loggers import open_logger
@@ -34,11 +36,17 @@ log = logging.getLogger(__name__)
 
 
 def run_job(
-    cfg: DictConfig, run_dir: Path, *, label: str = "", parallel: bool = False
+    cfg: DictConfig,
+    run_dir: Path,
+    *,
+    request: Request | None = None,
+    label: str = "",
+    parallel: bool = False,
 ) -> dict[str, Any]:
     """Run or resume the job in `run_dir`, and return its summary. A finished job is only read.
 
     Args:
+        request: What in the config is the user's; unset, all of it.
         label: What sets the job apart in its sweep.
         parallel: Leave the progress bar to the process that launched the job.
 
@@ -48,15 +56,24 @@ def run_job(
     """
     run_dir = Path(run_dir).absolute()
     check_keys(cfg)
-    with progress.warning_lines(label and f"{label}: "), _threads(cfg.trainer.threads):
+    with progress.warning_lines(label and f"{label}: "), ExitStack() as stack:
+        stack.enter_context(_threads(cfg.trainer.threads))
         run = build_run(cfg, run_dir / "checkpoints")
         config = resolve(cfg, run.problem, run.filter)
         run_dir.mkdir(parents=True, exist_ok=True)
         with folder.locked(run_dir):
-            folder.require_same(run_dir, config)
+            config, warning = resume.settle(run_dir, config, request)
             summary = folder.read_summary(run_dir)
+            if warning:
+                # The command has shown it already, if one planned this job.
+                log.log(logging.INFO if HydraConfig.initialized() else logging.WARNING, warning)
+                cfg = OmegaConf.create(config)
+                stack.enter_context(_threads(cfg.trainer.threads))
+                run = build_run(cfg, run_dir / "checkpoints")
             if summary is None:
                 try:
+                    if request is not None:
+                        request.write(run_dir)
                     summary = _Job(run, config, run_dir).complete(cfg, label, parallel)
                 except Exception as error:
                     folder.write_error(run_dir, one_line(error))

@@ -21,6 +21,8 @@ def launch(hydra: Hydra, name: str, overrides: list[str], plan: Plan, origin: Or
     """Run what is left of the plan, print its table, and return the exit status."""
     key = "hydra.run.dir" if plan.launcher is None else "hydra.sweep.dir"
     resume = f"run the same command with {key}={shlex.quote(str(plan.root))}"
+    for warning in plan.warnings:
+        progress.say(f"Warning: {warning}")
     causes: list[str | None] = [None] * len(plan.jobs)
     if all(job.finished for job in plan.jobs):
         progress.say("Already finished: nothing was run again.")

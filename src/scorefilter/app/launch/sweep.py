@@ -16,9 +16,11 @@ from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
-from scorefilter.app import folder
+from scorefilter.app import folder, resume
+from scorefilter.app.config.request import Request, key_of
 from scorefilter.app.messages import one_line, unknown_key
 from scorefilter.errors import InputError
+from scorefilter.report.settings import flatten
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,14 @@ class Job:
     Attributes:
         label: The overrides that set it apart; empty if it is alone.
         config: Its resolved config.
+        warning: Why that is the folder's config and not the command's, if it is.
     """
 
     label: str
     run_dir: Path
     config: dict[str, Any]
     finished: bool
+    warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -48,49 +52,90 @@ class Plan:
     launcher: str | None
     settings: DictConfig
     jobs: list[Job]
+    warnings: list[str]
 
 
 def plan(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> Plan:
     """Return the jobs of a command, or raise the first fault in any of them."""
-    if not multirun and any("," in item for item in overrides):
-        multirun = hydra.get_mode(name, overrides) == RunMode.MULTIRUN
-    master = _compose(hydra, name, overrides, RunMode.MULTIRUN if multirun else RunMode.RUN)
-    multirun = multirun or master.hydra.mode == RunMode.MULTIRUN
+    master, multirun = compose_master(hydra, name, overrides, multirun)
     launcher = _launcher(master)
     if not multirun and launcher != "basic":
         raise InputError("A launcher runs only sweeps. Add -m, even for one job.")
-    HydraConfig.instance().set_config(master)
     root = Path(str(master.hydra.sweep.dir if multirun else master.hydra.run.dir))
     root = root.expanduser().absolute()
-    lists = _expand(hydra, master) if multirun else [overrides]
-    common = set.intersection(*map(set, lists))
-    labels = [" ".join(item for item in items if item not in common) for items in lists]
-    configs, shared = [master], list(master.hydra.overrides.hydra)
-    if multirun:
-        configs = [_compose(hydra, name, [*shared, *items], RunMode.RUN) for items in lists]
+    composed = compose_jobs(hydra, name, master) if multirun else [("", master)]
 
     # Imported last: it needs torch, which a misspelt key should not have to wait for.
     from scorefilter.app.config.resolve import check_job
 
     jobs = []
-    for number, (label, cfg) in enumerate(zip(labels, configs, strict=True)):
+    for number, (label, cfg) in enumerate(composed):
         run_dir = root / _subdir(cfg, number) if multirun else root
         # Hydra sets this only as the job starts, and a user's YAML may refer to it.
         with read_write(cfg.hydra):
             cfg.hydra.runtime.output_dir = str(run_dir)
+        request = Request.of(cfg.hydra)
         cfg = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
         try:
             # The job itself shows the warnings, when it starts.
             with warnings.catch_warnings(action="ignore"):
                 config = check_job(cfg, here=launcher != "slurm")
-            jobs.append(Job(label, run_dir, config, _finished(run_dir, config)))
+            # Checked now, since Hydra overwrites its record of the overrides on entering a folder.
+            config, warning = resume.settle(run_dir, config, request)
+            jobs.append(Job(label, run_dir, config, _finished(run_dir), warning))
         except Exception as error:
             if not label:
                 raise
             raise InputError(f"With {label}: {one_line(error)}") from error
     if len({job.run_dir for job in jobs}) < len(jobs):
         raise InputError("hydra.sweep.subdir gives two jobs the same folder. Leave it out.")
-    return Plan(root, launcher if multirun else None, master.hydra.launcher, jobs)
+    notes = [job.warning for job in jobs if job.warning]
+    if len(notes) > 1:
+        notes = [f"{notes[0]} The same holds for {len(notes) - 1} more of the jobs."]
+    notes += _unused_tuning(hydra, overrides, jobs)
+    return Plan(root, launcher if multirun else None, master.hydra.launcher, jobs, notes)
+
+
+def compose_master(
+    hydra: Hydra, name: str, overrides: list[str], multirun: bool
+) -> tuple[DictConfig, bool]:
+    """Return the config of the command as a whole, and whether it is a sweep."""
+    if not multirun and any("," in item or "(" in item for item in overrides):
+        multirun = hydra.get_mode(name, overrides) == RunMode.MULTIRUN
+    master = _compose(hydra, name, overrides, RunMode.MULTIRUN if multirun else RunMode.RUN)
+    HydraConfig.instance().set_config(master)
+    return master, multirun or master.hydra.mode == RunMode.MULTIRUN
+
+
+def compose_jobs(hydra: Hydra, name: str, master: DictConfig) -> list[tuple[str, DictConfig]]:
+    """Return the label and the config of each job of a sweep."""
+    lists = _expand(hydra, master)
+    common = set.intersection(*map(set, lists))
+    # Left unresolved, since `hydra.sweep.subdir=seed${seed}` means each job's own seed.
+    shared: Any = OmegaConf.to_container(master.hydra.overrides.hydra)
+    return [
+        (
+            " ".join(item for item in items if item not in common),
+            _compose(hydra, name, [*shared, *items], RunMode.RUN),
+        )
+        for items in lists
+    ]
+
+
+def _unused_tuning(hydra: Hydra, overrides: Sequence[str], jobs: Sequence[Job]) -> list[str]:
+    """Warn of tuning on the command line for a filter that no job runs; refuse a misspelt one."""
+    running = sorted({job.config["filter"]["name"] for job in jobs})
+    filters = tuple(hydra.config_loader.get_group_options("filter"))
+    notes = []
+    for item in overrides:
+        section, _, rest = key_of(item).partition(".")
+        name = rest.partition(".")[0]
+        if section == "tuning" and name and name not in running:
+            note = f"{key_of(item)} has no effect, as the filter here is {' or '.join(running)}."
+            if item.startswith("+") and not name.startswith(filters):
+                raise InputError(f"{note} Check the name {name}.")
+            notes.append(note)
+    return notes
 
 
 def _compose(hydra: Hydra, name: str, overrides: Sequence[str], mode: RunMode) -> DictConfig:
@@ -116,7 +161,7 @@ def _misspelt(hydra: Hydra, name: str, overrides: Sequence[str], key: str) -> st
         tree: Any = OmegaConf.to_container(hydra.compose_config(name, chosen, RunMode.RUN))
     except ConfigCompositionException:
         tree = {}
-    known = [*folder.flatten(tree), *groups]
+    known = [*flatten(tree), *groups]
     section, _, leaf = key.rpartition(".")
     leaves = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == section}
     if section in ("model", "filter") and not difflib.get_close_matches(leaf, leaves, cutoff=0.75):
@@ -147,14 +192,17 @@ def _expand(hydra: Hydra, master: DictConfig) -> list[list[str]]:
 def _subdir(cfg: DictConfig, number: int) -> str:
     cfg.hydra.job.num = number
     HydraConfig.instance().set_config(cfg)
+    if "job.id" in str(OmegaConf.to_container(cfg.hydra.sweep)):
+        raise InputError(
+            "A job's id changes when it is resubmitted, so it cannot name its folder. "
+            "Use ${hydra.job.num} in hydra.sweep.subdir."
+        )
     return str(cfg.hydra.sweep.subdir)
 
 
-def _finished(run_dir: Path, config: dict[str, Any]) -> bool:
-    """Check the folder now, since Hydra overwrites its record of the overrides on entering it."""
+def _finished(run_dir: Path) -> bool:
     if not run_dir.is_dir():
         return False
-    folder.require_same(run_dir, config)
     if folder.read_summary(run_dir) is not None and not (run_dir / "checkpoints").exists():
         return True
     with folder.locked(run_dir):

@@ -7,12 +7,17 @@ import os
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import cast
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from scorefilter.app import folder, signals
+from scorefilter.app.config.request import Request
 from scorefilter.app.messages import one_line
+
+# The groups whose folders may hold the modules that their YAML files name.
+CODE_GROUPS = ("model", "filter", "network", "trainer")
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +32,8 @@ class Origin:
 
     def make_importable(self) -> None:
         """Put the user's folders last on the path, so that a `random.py` there breaks nothing."""
-        places = [self.cwd, *self.folders, *(path / "model" for path in self.folders)]
+        beside_yaml = (path / group for path in self.folders for group in CODE_GROUPS)
+        places = [self.cwd, *self.folders, *beside_yaml]
         sys.path += [str(p) for p in dict.fromkeys(places) if p.is_dir() and str(p) not in sys.path]
 
 
@@ -63,7 +69,8 @@ class Task:
         run_dir = Path(hydra.runtime.output_dir)
         try:
             with contextlib.chdir(self.origin.cwd):
-                run_job(cfg, run_dir, label=self.labels[number], parallel=self.parallel)
+                request, label = Request.of(cast(DictConfig, hydra)), self.labels[number]
+                run_job(cfg, run_dir, request=request, label=label, parallel=self.parallel)
         except signals.Interrupted:
             # Were it to raise, joblib would kill the other workers before they have saved.
             if not worker:

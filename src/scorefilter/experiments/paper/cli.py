@@ -1,14 +1,13 @@
 """The paper's experiments: every job, and then the figures and the table."""
 
 import argparse
-import fcntl
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from scorefilter.app.config import compose_config
+from scorefilter.app.config import compose_job
+from scorefilter.app.folder import Busy
 from scorefilter.app.messages import one_line
 
 # Each case's overrides, and its number of repeats.
@@ -70,37 +69,21 @@ def _merged(*overrides: str) -> list[str]:
     return list({override.partition("=")[0]: override for override in overrides}.values())
 
 
-@contextmanager
-def _claim(path: Path) -> Iterator[bool]:
-    """Yield whether no other process holds this job. The claim ends with the process."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with open(path, "a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            free = True
-        except OSError as error:
-            # Any other error means a file system without locks.
-            free = not isinstance(error, BlockingIOError)
-        yield free
-
-
 def run_jobs(jobs: dict[str, list[str]], folder: Path) -> list[str]:
     """Run the jobs that are neither finished nor taken, and return the names of those that fail."""
     from scorefilter.app.job.job import run_job
 
     failed = []
     for number, (name, overrides) in enumerate(jobs.items(), 1):
-        run_dir = folder / name
-        with _claim(run_dir.with_name(f".{run_dir.name}.lock")) as free:
-            print(
-                f"[{number}/{len(jobs)}] {name}{'' if free else ': running elsewhere'}", flush=True
-            )
-            try:
-                if free:
-                    run_job(compose_config(_merged("logger=csv", *overrides)), run_dir)
-            except Exception as error:
-                print(f"{name} failed: {one_line(error)}", file=sys.stderr)
-                failed.append(name)
+        print(f"[{number}/{len(jobs)}] {name}", flush=True)
+        try:
+            cfg, request = compose_job(_merged("logger=csv", *overrides))
+            run_job(cfg, folder / name, request=request)
+        except Busy:
+            print(f"{name} is running elsewhere.", flush=True)
+        except Exception as error:
+            print(f"{name} failed: {one_line(error)}", file=sys.stderr)
+            failed.append(name)
     return failed
 
 
