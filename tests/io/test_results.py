@@ -2,6 +2,7 @@ import csv
 import json
 import tracemalloc
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import psutil
@@ -10,6 +11,7 @@ import xarray as xr
 
 import scorefilter
 from scorefilter.io import results as files
+from scorefilter.io.text import markdown_table
 
 
 def filtered(observations=None, **settings):
@@ -72,3 +74,41 @@ def test_a_mapped_array_is_copied_without_coming_into_memory(tmp_path, monkeypat
 
     assert max(allocated, psutil.Process().memory_info().rss - before) < values.nbytes / 2
     assert np.array_equal(xr.load_dataset(tmp_path / "r.nc")["mean"], values)
+
+
+def test_netcdf4_reads_a_streamed_array_like_any_other(tmp_path):
+    values = np.array([[[1.0, np.nan]]])
+    values.tofile(tmp_path / "a.f64")
+    mapped, axes = (
+        np.memmap(tmp_path / "a.f64", "f8", shape=(1, 1, 2)),
+        ("repeat", "time", "sensor"),
+    )
+    arrays = {"streamed": (axes, mapped, {"units": "m"}), "held": (axes, values, {"units": "m"})}
+    results = xr.Dataset(arrays, {"time": [0.5], "reads": ("sensor", [0, 1])})
+    files.write_results(results, tmp_path / "r.nc")
+
+    with netCDF4.Dataset(tmp_path / "r.nc") as file:
+        np.testing.assert_equal(vars(file["streamed"]), vars(file["held"]))
+        assert file["streamed"][0, 0].mask.tolist() == [False, True]
+        assert "_FillValue" not in file["time"].ncattrs()
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "r.nc"), results)
+
+
+@pytest.mark.parametrize(
+    "nanoseconds", [[0, 1, 2], [1, 10**9 + 1], [333_333_333, 666_666_667, 86_400 * 10**9 + 7]]
+)
+def test_times_finer_than_a_microsecond_are_read_by_cftime_and_xarray(tmp_path, nanoseconds):
+    times = np.datetime64("2024-03-01T12:00", "ns") + np.array(nanoseconds, "m8[ns]")
+    files.write_results(xr.Dataset(coords={"time": times}), tmp_path / "r.nc")
+
+    with netCDF4.Dataset(tmp_path / "r.nc") as file:
+        time = file["time"]
+        dates = netCDF4.num2date(time[:], time.units, time.calendar)
+    read = np.array([date.isoformat() for date in dates], "M8[ns]")
+    assert np.abs(read - times).max() <= np.timedelta64(1, "us")
+    assert np.abs(xr.load_dataset(tmp_path / "r.nc")["time"].values - times).max().item() <= 1
+
+
+def test_a_markdown_cell_cannot_break_its_table():
+    table = markdown_table(["a", "b"], [["x|y", "two\nlines"], [1, 2]])
+    assert table == "| a | b |\n| --- | --- |\n| x\\|y | two lines |\n| 1 | 2 |\n"

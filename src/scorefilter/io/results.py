@@ -14,8 +14,10 @@ from typing import Any
 import h5netcdf
 import numpy as np
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from scorefilter.io.atomic import replacing
+from scorefilter.io.text import inert
 from scorefilter.run.recording import FORMAT_VERSION
 
 MAX_CSV_VARIABLES = 1000
@@ -28,7 +30,9 @@ def write_results(results: xr.Dataset, path: Path) -> None:
     mapped = {str(name): a for name, a in results.data_vars.items() if _mapping(a.data) is not None}
     # HDF5 does not recover from a failed write, so it works in memory or where there is room.
     small = io.BytesIO()
-    results.drop_vars(mapped).to_netcdf(small, engine="h5netcdf")  # type: ignore[call-overload]
+    # Given a buffer, `to_netcdf` of xarray before 2025.8 writes netCDF 3, and then closes it.
+    with h5netcdf.File(small, "w") as file:
+        _following_cf(results.drop_vars(mapped)).dump_to_store(H5NetCDFStore(file))
     with replacing(path) as partial:
         partial.write_bytes(small.getbuffer())
         if not mapped:
@@ -39,7 +43,26 @@ def write_results(results: xr.Dataset, path: Path) -> None:
             for name, array in mapped.items():
                 new = {str(d): n for d, n in array.sizes.items() if d not in file.dimensions}
                 file.dimensions.update(new)
-                _copy(array.data, file.create_variable(name, array.dims, "f8"))
+                target = file.create_variable(name, array.dims, "f8", fillvalue=np.nan)
+                target.attrs.update(array.attrs)
+                if beside := [str(c) for c in array.coords if c not in array.dims]:
+                    target.attrs["coordinates"] = " ".join(beside)
+                _copy(array.data, target)
+
+
+def _following_cf(results: xr.Dataset) -> xr.Dataset:
+    """Return the results with their coordinates set to be stored as the CF conventions ask."""
+    results = results.copy()
+    for name in results.coords:
+        coordinate = results.variables[name]
+        if coordinate.dims == (name,):
+            coordinate.encoding["_FillValue"] = None
+        times = coordinate.values
+        if times.dtype.kind in "Mm" and (times.astype(f"{times.dtype.kind}8[us]") != times).any():
+            # cftime knows no finer unit, so nanoseconds become fractions of it.
+            since = f" since {times.min().astype('M8[s]')}" if times.dtype.kind == "M" else ""
+            coordinate.encoding |= {"units": f"microseconds{since}", "dtype": "float64"}
+    return results
 
 
 def _mapping(array: Any) -> mmap.mmap | None:
@@ -63,20 +86,15 @@ def write_estimates(results: xr.Dataset, path: Path) -> None:
     """Write each finished step's means and standard deviations, unless there are too many."""
     if results.sizes["variable"] > MAX_CSV_VARIABLES:
         return
-    names = [_as_text(str(name)) for name in results["variable"].values]
+    names = [str(name) for name in results["variable"].values]
     times = _times(results["time"].values)
     mean, std = results["mean"].values, results["std"].values
     with replacing(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
-        header = [f"{name}_{part}" for name in names for part in ("mean", "std")]
+        header = [inert(f"{name}_{part}") for name in names for part in ("mean", "std")]
         csv.writer(file, lineterminator="\n").writerow(["repeat", "time", *header])
         for repeat, index in np.argwhere(results["seconds"].notnull().values):
             row = np.stack([mean[repeat, index], std[repeat, index]], 1).ravel().tolist()
             file.write(f"{repeat},{times[index]},{','.join(map(repr, row))}\n")
-
-
-def _as_text(name: str) -> str:
-    """Return a name that a spreadsheet will not run as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def _times(times: np.ndarray) -> list[str]:

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from scorefilter.experiments.benchmark.rows import Row
-from scorefilter.experiments.benchmark.trial import Result, Trials, markdown, second_half
+from scorefilter.experiments.benchmark.trial import Result, Trials, second_half
+from scorefilter.io.text import markdown_table as markdown
 
 STRETCH = 300
 

@@ -6,7 +6,8 @@ from itertools import pairwise
 from scorefilter.errors import InputError
 from scorefilter.experiments.benchmark.scaling import save_scaling
 from scorefilter.experiments.benchmark.timing import in_new_process
-from scorefilter.experiments.benchmark.trial import Result, Trials, markdown, second_half, settings
+from scorefilter.experiments.benchmark.trial import Result, Trials, second_half, settings
+from scorefilter.io.text import markdown_table as markdown
 
 SPARSE, ARCTAN = "experiment=bench/lorenz96_sparse", "experiment=bench/lorenz96_arctan"
 LETKF = ["experiment=bench/lorenz96", "filter=letkf"]

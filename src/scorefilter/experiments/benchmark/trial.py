@@ -134,8 +134,3 @@ def second_half(result: Result, name: str, power: int = 1) -> float:
     if "failed" in result:
         return np.inf
     return float(np.mean(np.power(result[name][len(result[name]) // 2 :], power)) ** (1 / power))
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Return a Markdown table."""
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from scorefilter.experiments.benchmark.rows import Row
-from scorefilter.experiments.benchmark.trial import Trials, markdown, second_half, settings
+from scorefilter.experiments.benchmark.trial import Trials, second_half, settings
+from scorefilter.io.text import markdown_table as markdown
 
 FIRST_SEED = 100
 # On every benchmark, a filter with a larger RMSE has lost track.

@@ -1,10 +1,11 @@
 """The Markdown tables that the paper's claims are judged by."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from scorefilter.experiments.paper.store import FILTERS, GUARDS, TITLES, Store
+from scorefilter.io.text import markdown_table
 from scorefilter.report.statistics import Estimate
 
 
@@ -59,9 +60,9 @@ def markdown(store: Store) -> str:
     left = [(f"`{n}`", job.status, job.note) for n, job in store.jobs.items() if not job.metrics]
     if left:
         sections.append(
-            ("Not finished", "Left out above.", _table(("Job", "State", "Cause"), left))
+            ("Not finished", "Left out above.", markdown_table(("Job", "State", "Cause"), left))
         )
-    return "\n".join(f"## {title}\n\n{text}\n\n{table}\n" for title, text, table in sections)
+    return "\n".join(f"## {title}\n\n{text}\n\n{table}" for title, text, table in sections)
 
 
 def _by_filter(store: Store, cases: Iterable[str], cell: Callable[[str], str]) -> str:
@@ -71,7 +72,7 @@ def _by_filter(store: Store, cases: Iterable[str], cell: Callable[[str], str]) -
             names = [f"{case}/{label}_guard_{guard}" for label in FILTERS]
             cells = [cell(n) if store.jobs[n].metrics else store.jobs[n].status for n in names]
             rows.append((TITLES[case], guard, *cells))
-    return _table(("Example", "Guard", *FILTERS.values()), rows)
+    return markdown_table(("Example", "Guard", *FILTERS.values()), rows)
 
 
 def _network(store: Store) -> str:
@@ -83,7 +84,9 @@ def _network(store: Store) -> str:
                 trained, untrained = (results["rmse"].values.mean(1) for results in pair)
                 estimates = map(Estimate.of, (trained, untrained, trained - untrained))
                 rows.append((title, guard, len(trained), *estimates))
-    return _table(("Example", "Guard", "Repeats", "Trained", "Untrained", "Difference"), rows)
+    return markdown_table(
+        ("Example", "Guard", "Repeats", "Trained", "Untrained", "Difference"), rows
+    )
 
 
 def _sizes(store: Store) -> str:
@@ -101,10 +104,4 @@ def _sizes(store: Store) -> str:
         + [store.jobs[f"{case}/{f}_guard_on"].settings.get(k, "–") for f, k in columns.values()]
         for case, title in TITLES.items()
     ]
-    return _table(("Example", *columns), rows)
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    cells = ([str(cell).replace("|", r"\|") for cell in line] for line in lines)
-    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+    return markdown_table(("Example", *columns), rows)

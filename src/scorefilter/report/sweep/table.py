@@ -4,7 +4,8 @@ import csv
 import math
 from pathlib import Path
 
-from scorefilter.report.sweep.groups import Sweep, number
+from scorefilter.io.text import inert
+from scorefilter.report.sweep.groups import Sweep
 
 COLUMNS = {
     "rmse": "RMSE",
@@ -28,9 +29,3 @@ def write_csv(sweep: Sweep, path: Path) -> None:
             counts = (group.status, len(group.finished), group.repeats)
             cells = ("" if math.isnan(x) else x for x in numbers)
             writer.writerow([*map(inert, group.values.values()), *counts, *cells])
-
-
-def inert(text: str) -> str:
-    """Return text that a spreadsheet will not run as a formula."""
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return f"'{text}" if risky and number(text) is None else text
