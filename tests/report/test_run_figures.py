@@ -90,3 +90,16 @@ def test_every_filter_has_a_colour_of_its_own():
     ]
     labels = [label_of(xr.Dataset(attrs={"filter": repr(filter)})) for filter in filters]
     assert len({COLOURS[label] for label in labels}) == len(filters)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "label"),
+    [
+        ({"filter": "IterativeEnKF(samples=40)"}, "ienkf"),
+        ({"filter": "main.<locals>.Mine(guidance=MomentGuidance(rate=0.5))"}, "Mine"),
+        ({"filter": "<my.filters.Mine object at 0x7f>"}, "Mine"),
+        ({"filter": "Mine()", "config": "filter:\n  name: nudged"}, "nudged"),
+    ],
+)
+def test_a_filter_is_labelled_as_in_its_job_or_else_by_its_class(attrs, label):
+    assert label_of(xr.Dataset(attrs=attrs)) == label

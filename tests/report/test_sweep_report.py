@@ -11,11 +11,12 @@ import xarray as xr
 import yaml
 
 from scorefilter.app.report_cli import main
+from scorefilter.io.text import inert
 from scorefilter.report.jobs import find_jobs
 from scorefilter.report.statistics import Estimate, root_mean_square
+from scorefilter.report.style import COLOURS
 from scorefilter.report.sweep.figures import all_figures
 from scorefilter.report.sweep.groups import Sweep
-from scorefilter.report.sweep.table import inert
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -97,6 +98,25 @@ def test_a_users_text_is_neither_markup_nor_formula_nor_mathematics(tmp_path):
     assert rows[1]["../note"] == r"'=SUM($\oops$)"
     assert (tmp_path / "report/against____note.png").exists()
     assert [inert(text) for text in ("-0.5", "-1+A1", " @x")] == ["-0.5", "'-1+A1", "' @x"]
+
+
+def test_users_own_filters_each_get_a_colour_and_a_legend_entry(tmp_path):
+    labels = ["enkf", "ienkf", "Mine", "_private", "a", "b", "c", "d"]
+    for number, label in enumerate(labels):
+        job(tmp_path / str(number), filter=label)
+    (_, _, figure), _ = all_figures(Sweep.of(find_jobs(tmp_path)))
+    colours = {line.get_label().strip(): line.get_color() for line in figure.axes[0].lines}
+    assert len(set(colours.values())) == len(labels) and colours["ienkf"] == COLOURS["ienkf"]
+    assert {text.get_text().strip() for text in figure.legends[0].texts} == set(labels)
+
+
+def test_jobs_with_different_networks_of_a_users_own_are_not_pooled(tmp_path):
+    for seed, target in enumerate(["mine.small", "mine.large"]):
+        path = job(tmp_path / str(seed), seed=seed) / "config.yaml"
+        config = yaml.safe_load(path.read_text())
+        config["filter"]["network"] = {"_target_": target, "_partial_": True}
+        path.write_text(yaml.safe_dump(config))
+    assert Sweep.of(find_jobs(tmp_path)).keys == ["filter.network._target_"]
 
 
 def test_without_a_truth_the_figures_show_spread(tmp_path):

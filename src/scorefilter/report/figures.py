@@ -3,10 +3,12 @@
 import math
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+import yaml
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -25,6 +27,7 @@ _CLASSES = {
     "EnSF": "ensf",
     "EnKF": "enkf",
     "LETKF": "letkf",
+    "IterativeEnKF": "ienkf",
     "AuxiliaryParticleFilter": "apf",
     "BootstrapFilter": "bootstrap",
     "KalmanFilter": "kalman",
@@ -43,10 +46,13 @@ def save_figures(results: xr.Dataset, folder: str | os.PathLike[str]) -> list[Pa
 
 def label_of(results: xr.Dataset) -> str:
     """Return the label of the filter that gave these results."""
+    # A job's results hold its config, by whose label the sweep report knows the filter too.
+    with suppress(KeyError, TypeError, yaml.YAMLError):
+        return str(yaml.safe_load(results.attrs["config"])["filter"]["name"])
     described = str(results.attrs.get("filter", "filter"))
-    if "MomentGuidance" in described:
+    name = re.split(r"\(| object at ", described)[0].rpartition(".")[2]
+    if name == "ScoreFilter" and "MomentGuidance" in described:
         return "score_moment"
-    name = re.split(r"\W", described)[0]
     return _CLASSES.get(name, name)
 
 

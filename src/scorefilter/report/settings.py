@@ -4,7 +4,7 @@ from typing import Any
 
 # These hold nothing that another key does not, or nothing that reaches the results.
 _LEFT_OUT = (
-    *("tuning", "filter.network", "filter.name", "filter.guidance.name"),
+    *("tuning", "filter.name", "filter.guidance.name"),
     *("logger", "hydra", "keep_models", "format_version", "sha256"),
 )
 
@@ -24,9 +24,17 @@ def job_settings(config: Any) -> dict[str, Any]:
         "model": str(config["model"].get("_target_", "model")).rpartition(".")[2],
         "filter": str(config["filter"].get("name", "filter")),
     }
-    return names | {key: value for key, value in flatten(config).items() if _shown(key)}
+    # A filter's network is usually the group `network` over again, but need not be.
+    repeated = config["filter"].get("network") == config.get("network")
+    left_out = tuple(f"{key}." for key in (*_LEFT_OUT, *["filter.network"] * repeated))
+    return names | {
+        key: value
+        for key, value in flatten(config).items()
+        if not f"{key}.".startswith(left_out)
+        and not (key.endswith("._target_") and is_built_in(value))
+    }
 
 
-def _shown(key: str) -> bool:
-    left_out = any(f"{key}.".startswith(f"{name}.") for name in _LEFT_OUT)
-    return not left_out and not key.endswith("._target_")
+def is_built_in(target: object) -> bool:
+    """Return whether a config's `_target_` names something of this package, not a user's own."""
+    return str(target).startswith("scorefilter.")

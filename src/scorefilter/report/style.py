@@ -1,6 +1,8 @@
 """What every figure shares: colours, frames, time axes and saving."""
 
 import warnings
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, and three of Paul Tol's colours.
+# Okabe and Ito's palette, and four of Paul Tol's colours.
 COLOURS = {
     "score": "#0072B2",
     "score_moment": "#56B4E9",
@@ -17,17 +19,33 @@ COLOURS = {
     "ensf": "#999933",
     "enkf": "#CC79A7",
     "letkf": "#009E73",
+    "ienkf": "#AA4499",
     "apf": "#D55E00",
     "bootstrap": "#E69F00",
     "kalman": "#882255",
 }
-OTHER = "#44AA99"
+# For users' own filters: more of Paul Tol's colours.
+SPARE = ("#44AA99", "#CC3311", "#663333", "#DDCC77", "#225555", "#EE3377")
 GREY = "#666666"
 
 
 def colour(label: str) -> str:
     """Return the colour of a filter, by its label."""
-    return COLOURS.get(label, OTHER)
+    return palette([label])[label]
+
+
+def palette(labels: Iterable[str]) -> dict[str, str]:
+    """Return a colour for each label, and no colour twice while there are spare ones.
+
+    A user's own label picks its colour by a checksum, so it keeps it from one figure to the next
+    unless another label here has taken it.
+    """
+    colours: dict[str, str] = {}
+    for label in sorted(set(labels)):
+        first = zlib.crc32(label.encode(errors="replace")) % len(SPARE)
+        free = (c for c in SPARE[first:] + SPARE[:first] if c not in colours.values())
+        colours[label] = COLOURS.get(label) or next(free, SPARE[first])
+    return colours
 
 
 def literal(text: object, limit: int = 40) -> str:
@@ -35,7 +53,8 @@ def literal(text: object, limit: int = 40) -> str:
     text = " ".join(str(text).split())
     if len(text) > limit:
         text = f"{text[: limit // 2]}…{text[1 - limit // 2 :]}"
-    return text.replace("$", r"\$")
+    # A legend leaves out a label that begins with an underscore.
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def frame(axes: Axes, xlabel: str = "", ylabel: str = "") -> Axes:

@@ -20,12 +20,13 @@ MAX_LEGEND_ENTRIES = 24
 MAX_TICKS = 12
 MARKERS = "os^Dv<>PX*"
 DASHES = ("-", "--", ":", "-.")
-FILTER_KEYS = ("filter", "filter/guidance")
+FILTER_KEYS = ("filter", "filter/guidance", "filter._target_", "filter.name")
 
 
 def all_figures(sweep: Sweep) -> Iterator[tuple[str, str, Figure]]:
     """Yield each figure after its file's name and its caption."""
     groups = [group for group in sweep.groups if group.finished]
+    colours = style.palette(group.filter for group in groups)
     metric, title = ("rmse", "RMSE") if sweep.knows("rmse") else ("spread", "Spread")
     cases = list(_split(groups, [key for key in sweep.keys if key not in FILTER_KEYS]).items())
     shown = cases[: PANELS_IN_A_FIGURE * MAX_CURVE_FIGURES]
@@ -34,15 +35,18 @@ def all_figures(sweep: Sweep) -> Iterator[tuple[str, str, Figure]]:
         caption = f"{title} at each step, over variables and repeats, with one standard error."
         if len(part) < len(cases):
             caption += f" Settings {first + 1} to {first + len(part)} of {len(cases)}."
-        yield "curves" if page == 1 else f"curves_{page}", caption, curves(part, metric, title)
+        name = "curves" if page == 1 else f"curves_{page}"
+        yield name, caption, curves(part, metric, title, colours)
     for key in sweep.keys:
         if len({group.values[key] for group in groups}) > 1:
             name = "against_" + re.sub(r"[^\w-]", "_", key)[:100]
             caption = f"{title} and cost against {key}, with one standard error."
-            yield name, caption, against(groups, key, metric, title)
+            yield name, caption, against(groups, key, metric, title, colours)
 
 
-def curves(cases: dict[tuple[str, ...], list[Group]], metric: str, title: str) -> Figure:
+def curves(
+    cases: dict[tuple[str, ...], list[Group]], metric: str, title: str, palette: dict[str, str]
+) -> Figure:
     """Return a panel for each setting, with a curve for each filter."""
     columns = min(len(cases), 4 if len(cases) in (4, 7, 8) or len(cases) > 9 else 3)
     figure, axes = panels(math.ceil(len(cases) / columns), columns, max(3.2, 9 / columns), 3)
@@ -57,7 +61,7 @@ def curves(cases: dict[tuple[str, ...], list[Group]], metric: str, title: str) -
             for curve in everything[:MAX_BACKGROUND_CURVES]:
                 panel.plot(_steps(curve), curve, color="#D0D0D0", lw=0.6, label="other panels")
         for label, curve, low, high in found:
-            colour, steps = style.colour(label), _steps(curve)
+            colour, steps = palette[label], _steps(curve)
             panel.fill_between(steps, np.maximum(low, curve / 3), high, fc=colour, alpha=0.25)
             dot = "." if np.isfinite(curve).sum() <= 30 else ""
             panel.plot(steps, curve, marker=dot, color=colour, lw=1.3, label=literal(label))
@@ -74,7 +78,9 @@ def curves(cases: dict[tuple[str, ...], list[Group]], metric: str, title: str) -
     return figure
 
 
-def against(groups: Sequence[Group], key: str, metric: str, title: str) -> Figure:
+def against(
+    groups: Sequence[Group], key: str, metric: str, title: str, palette: dict[str, str]
+) -> Figure:
     """Return error and cost against one key, with a line for each setting of the others."""
     others = [k for k in groups[0].values if k != key and len({g.values[k] for g in groups}) > 1]
     lines = _split(groups, others)
@@ -96,7 +102,7 @@ def against(groups: Sequence[Group], key: str, metric: str, title: str) -> Figur
             shift = 0 if numeric else 0.5 * ((rank + 0.5) / len(lines) - 0.5)
             x = [places[group.values[key]] + shift for group in members]
             estimates = [group.estimate(name) for group in members]
-            colours = [style.colour(group.filter) for group in members]
+            colours = [palette[group.filter] for group in members]
             for place, (mean, error), colour in zip(x, estimates, colours, strict=True):
                 panel.errorbar(place, mean, error, marker=marker, ms=5, color=colour, lw=1)
             panel.plot(
