@@ -6,6 +6,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from scorefilter.app.loggers.wandb_worker import DEFAULT_PROJECT
+
 CURVES = {
     "curve/rmse": "RMSE over all repeats",
     "curve/spread": "Spread",
@@ -50,12 +52,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Save the dashboard in a wandb project, and return the exit status."""
     parser = argparse.ArgumentParser(description="Save the dashboard as a view of a wandb project.")
     parser.add_argument("entity", help="your wandb user or team")
-    parser.add_argument("project", nargs="?", default="scorefilter")
+    parser.add_argument("project", nargs="?", help="unset, the one that jobs log to")
     parser.add_argument("--check", action="store_true", help="build it, and save nothing")
     args = parser.parse_args(argv)
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     try:
-        view = workspace(args.entity, args.project)
+        import wandb
+
+        project = args.project or wandb.setup().settings.project or DEFAULT_PROJECT
+        view = workspace(args.entity, project)
         panels = sum(len(section.panels) for section in view.sections)
         print(f"The dashboard is valid, with {panels} panels." if args.check else view.save().url)
     except ImportError:

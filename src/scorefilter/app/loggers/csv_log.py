@@ -1,5 +1,7 @@
 """`metrics.csv`: one row a step, readable while the job runs."""
 
+import csv
+import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
@@ -11,30 +13,43 @@ import xarray as xr
 from omegaconf import DictConfig
 
 from scorefilter.io.atomic import replacing
+from scorefilter.io.text import inert
+from scorefilter.report.settings import is_built_in
 from scorefilter.run.assimilation import Step
 
 METRICS = ("rmse", "spread", "crps", "nis", "loss", "train_steps", "ess", "guard", "seconds")
-HEADER = ",".join(("repeat", "step", *METRICS)).encode() + b"\n"
 
 
 class CsvLog:
-    """Appends each step to `metrics.csv`. Steps count from 1, and an unknown value is empty."""
+    """Appends each step to `metrics.csv`. Steps count from 1, and an unknown value is empty.
+
+    With a user's own filter, every number that a step records gets a column when it first appears.
+    """
 
     def __init__(self, cfg: DictConfig, run_dir: Path, resumed_steps: int) -> None:
         run_dir.mkdir(parents=True, exist_ok=True)
         self.path = run_dir / "metrics.csv"
+        self.own_filter = not is_built_in(cfg.filter.get("_target_"))
         self.file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
         # Rows after the checkpoint are about to be written again, and a kill can tear the last.
         with open(self.path, "rb") as old:
-            kept = [len(line) for line in islice(old, 1 + resumed_steps) if line.endswith(b"\n")]
-        self.file.truncate(sum(kept))
-        if not kept:
-            self.file.write(HEADER)
+            kept = [line for line in islice(old, 1 + resumed_steps) if line.endswith(b"\n")]
+        self.file.truncate(sum(map(len, kept)))
+        self.columns = list(METRICS)
+        if kept:
+            self.columns += next(csv.reader([kept[0].decode(errors="replace")]))[2 + len(METRICS) :]
+        else:
+            self.file.write(self._header())
         self.rows = max(len(kept) - 1, 0)
 
     def step(self, step: Step) -> None:
-        values = (step.record.get(name, math.nan) for name in METRICS)
-        self.file.write(_row(step.repeat, step.index, values))
+        names = step.record if self.own_filter else step.record.keys() & METRICS
+        numbers = {_title(n): step.record[n] for n in names if np.ndim(step.record[n]) == 0}
+        if new := [name for name in numbers if name not in (*self.columns, "repeat", "step")]:
+            self.columns += new
+            old = self.path.read_bytes().splitlines()[1:]
+            self._rewrite(line + b"," * len(new) + b"\n" for line in old)
+        self.file.write(self._row(step.repeat, step.index, numbers))
         self.rows += 1
 
     def finish(
@@ -44,17 +59,32 @@ class CsvLog:
         shape = (results.sizes["repeat"], results.sizes["time"])
         if self.rows == math.prod(shape):
             return
-        blank = np.full(shape, np.nan)
-        columns = [results[name].values if name in results else blank for name in METRICS]
-        with replacing(self.path) as partial, open(partial, "wb") as file:
-            file.write(HEADER)
-            for repeat, index in np.ndindex(shape):
-                file.write(_row(repeat, index, (column[repeat, index] for column in columns)))
+        arrays = {_title(n): a.values for n, a in results.items() if a.dims == ("repeat", "time")}
+        self._rewrite(
+            self._row(repeat, index, {name: a[repeat, index] for name, a in arrays.items()})
+            for repeat, index in np.ndindex(shape)
+        )
 
     def close(self, failed: bool) -> None:
         self.file.close()
 
+    def _rewrite(self, rows: Iterable[bytes]) -> None:
+        with replacing(self.path) as partial, open(partial, "wb") as file:
+            file.write(self._header())
+            file.writelines(rows)
+        self.file.close()
+        self.file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
 
-def _row(repeat: int, index: int, values: Iterable[Any]) -> bytes:
-    cells = ("" if math.isnan(value) else repr(float(value)) for value in values)
-    return f"{repeat},{index + 1},{','.join(cells)}\n".encode()
+    def _header(self) -> bytes:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerow(["repeat", "step", *self.columns])
+        return text.getvalue().encode()
+
+    def _row(self, repeat: int, index: int, numbers: Mapping[str, Any]) -> bytes:
+        values = (numbers.get(name) for name in self.columns)
+        cells = ("" if x is None or math.isnan(x) else repr(float(x)) for x in values)
+        return f"{repeat},{index + 1},{','.join(cells)}\n".encode()
+
+
+def _title(name: object) -> str:
+    return inert(" ".join(str(name).split()))

@@ -11,6 +11,7 @@ from scorefilter.app.config.build import build_filter, build_model
 from scorefilter.app.folder import read_config
 from scorefilter.app.launch.planned import planned_values
 from scorefilter.filters.learned import LearnedFilter
+from scorefilter.networks.choice import Network
 from scorefilter.report.settings import job_settings
 
 
@@ -20,7 +21,11 @@ def flat_config(cfg: DictConfig, run_dir: Path) -> dict[str, Any]:
     model, filter = build_model(cfg), build_filter(cfg)
     width = None
     if isinstance(filter, LearnedFilter) and filter.train_steps:
-        width = len(next(filter.build(model).parameters()))
+        if isinstance(filter.network, Network):
+            width = len(next(filter.build(model).parameters(), ())) or None
+        else:
+            # Only the user knows what the width of their own network is.
+            width = settings.get("filter.network.width", settings.get("network.width"))
     used: dict[str, Any] = {"width": width, "dim": model.dim - len(cfg.estimate)}
     used["samples"] = settings["samples"] or settings.get("filter.samples")
     if HydraConfig.initialized():
@@ -44,6 +49,11 @@ def name_and_group(config: dict[str, Any]) -> tuple[str, str | None]:
     swept = {_key(key) for key, values in planned_values(folder).items() if len(values) > 1}
     name = " ".join(text for key, text in typed.items() if key in swept or not swept)
     return (name or plain)[:128], "/".join(folder.parts[-2:])[-128:]
+
+
+def working_directory() -> Path:
+    """Return the folder that the command was typed in, which Hydra may since have left."""
+    return Path(HydraConfig.get().runtime.cwd) if HydraConfig.initialized() else Path.cwd()
 
 
 def _key(override: str) -> str:

@@ -2,13 +2,22 @@
 
 It is given the job's `wandb` folder, which holds `job.json`. The job's outcome arrives on standard
 input; if that closes empty, the job was killed. It imports nothing of the package, to start fast.
+
+Every copy reads the table from its first row, and replaces the offline folders that have not been
+uploaded. So a job has at most one folder to sync, and a copy that is cut short can be made again.
 """
 
+import csv
+import fcntl
 import json
 import math
 import os
+import shutil
 import signal
 import sys
+import threading
+import traceback
+import uuid
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -21,6 +30,15 @@ EACH_REPEAT = ("rmse", "spread", "loss", "seconds")
 ROOT_MEAN_SQUARE = ("rmse", "spread")
 # Beyond this step, ever fewer are sent: wandb draws no more points than this anyway.
 DENSE_STEPS = 1000
+DEFAULT_PROJECT = "scorefilter"
+# A scheduler signals every process of a job. This one must outlast the job, to close the run.
+SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+# wandb's own process, wandb-core, cannot be kept from ending on SIGTERM, so it is started again.
+ATTEMPTS = 4
+# From this version `wandb sync` appends to what the server has. Older ones may overwrite it.
+SYNC_APPENDS = (0, 31)
+# In the folder of a run that was closed properly: how many rows of the table it reached.
+ROWS_FILE = "rows.txt"
 
 
 class Curves:
@@ -49,26 +67,57 @@ class Curves:
 
 
 def follow(path: Path, ended: Future[str]) -> Iterator[dict[str, float]]:
-    """Yield each whole row of a growing table, until the job has ended."""
-    with open(path, encoding="utf-8") as file:
-        names, line, last_pass = file.readline().strip().split(","), "", False
-        while True:
-            line += file.readline()
-            if line.endswith("\n"):
-                cells = zip(names, line.strip().split(","), strict=True)
-                yield {name: float(cell) for name, cell in cells if cell}
-                line = ""
-            elif last_pass:
-                return
-            else:
-                last_pass = bool(wait([ended], POLL_SECONDS).done)
+    """Yield each row of a growing table once, until the job has ended. It may be replaced."""
+    latest, last_pass = (0.0, 0.0), False
+    while True:
+        with open(path, encoding="utf-8") as file:
+            names, line = next(csv.reader([file.readline()])), ""
+            while True:
+                line += file.readline()
+                if line.endswith("\n"):
+                    cells = zip(names, line.strip().split(","), strict=True)
+                    row, line = {name: float(cell) for name, cell in cells if cell}, ""
+                    if (place := (row["repeat"], row["step"])) > latest:
+                        latest = place
+                        yield row
+                elif not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    break
+                elif last_pass:
+                    return
+                else:
+                    last_pass = bool(wait([ended], POLL_SECONDS).done)
 
 
-def start(folder: Path, job: dict[str, Any]) -> Any:
-    """Return the run: offline, if the server cannot be used."""
+def uploaded_rows(folder: Path, run_id: str) -> int | None:
+    """Return how many rows the server has, or None if unknown. Delete the run's other folders."""
+    rows: int | None = 0
+    parts = folder.glob(f"*run-*-{run_id}*")
+    for part in sorted(parts, key=lambda part: part.name.removeprefix("offline-")):
+        if part.name.startswith("offline-") and not any(part.glob("*.wandb.sync*")):
+            shutil.rmtree(part)
+            continue
+        rows = None
+        if part.name.startswith("run-") or any(part.glob("*.wandb.synced")):
+            with suppress(OSError, ValueError):
+                rows = int((part / ROWS_FILE).read_text())
+    return rows
+
+
+def start(folder: Path, job: dict[str, Any]) -> tuple[Any, int]:
+    """Return the run, and how many rows to leave out. It is offline if it cannot be online."""
     import wandb
 
-    def init(mode: Any) -> Any:
+    (folder / "problem.txt").unlink(missing_ok=True)
+    # The user's variables, and the files of `wandb login`, `wandb init` and `wandb offline`.
+    own, given = wandb.setup().settings, job["init"]
+    mode, moved = given["mode"] or own.mode, folder / f"moved-{given['id']}.txt"
+    arguments = given | {
+        "id": moved.read_text() if moved.exists() else given["id"],
+        "project": given["project"] or own.project or DEFAULT_PROJECT,
+        "group": given["group"] or own.run_group or job["sweep"],
+    }
+
+    def init(**changes: Any) -> Any:
         # wandb would describe this process and its use of the machine, not the job's.
         settings = wandb.Settings(
             silent=True,
@@ -81,30 +130,39 @@ def start(folder: Path, job: dict[str, Any]) -> Any:
             x_disable_machine_info=True,
             x_save_requirements=False,
         )
-        resume: Any = None if mode == "offline" else "allow"
-        arguments = job["init"] | {"mode": mode}
-        return wandb.init(dir=folder.parent, resume=resume, settings=settings, **arguments)
+        return wandb.init(dir=folder.parent, settings=settings, **arguments | changes)
 
-    try:
-        return init(job["init"]["mode"])
-    except Exception as error:
-        if job["init"]["mode"] == "offline":
-            raise
-        wandb.teardown()
-        run = init("offline")
-        _report(folder, f"wandb could not go online, so the run is kept in {folder} ({error})")
-        return run
+    if mode == "disabled":
+        return init(), 0
+    rows = uploaded_rows(folder, arguments["id"])
+    if mode not in ("offline", "dryrun"):
+        before = set(folder.glob("run-*"))
+        try:
+            # wandb asks the server where the run ends, and passes over the steps before that.
+            return init(resume="allow"), 0
+        except Exception as error:
+            # With no terminal to prompt on, this is how wandb says that it found no login.
+            logged_out = isinstance(error, wandb.errors.UsageError) and "configured" in str(error)
+            if not logged_out or given["mode"] or os.environ.get("WANDB_MODE"):
+                kept = f"wandb could not go online, so the run is kept in {folder} ({error})"
+                _report(folder, kept)
+            if not logged_out:
+                wandb.teardown()
+            for unused in set(folder.glob("run-*")) - before:
+                shutil.rmtree(unused)
+    appends = tuple(map(int, wandb.__version__.split(".")[:2])) >= SYNC_APPENDS
+    if rows is None or (rows and not appends):
+        # No sync could be trusted to join the two parts, so a new run takes the whole history.
+        arguments["id"], rows = uuid.uuid4().hex[:12], 0
+        moved.write_text(arguments["id"])
+    return init(mode="offline"), rows
 
 
-def copy(folder: Path, ended: Future[str]) -> None:
-    """Log the rows that no earlier start of the job has logged, and then its outcome."""
+def copy(folder: Path, job: dict[str, Any], ended: Future[str]) -> None:
+    """Log the rows that the server lacks, and then the job's outcome."""
     import wandb
 
-    job = json.loads((folder / "job.json").read_text(encoding="utf-8"))
-    mark, sent = folder / f"sent-{job['init']['id']}.txt", 0
-    with suppress(OSError, ValueError):
-        sent = int(mark.read_text())
-    run, curves = start(folder, job), Curves(job["repeats"])
+    (run, sent), curves = start(folder, job), Curves(job["repeats"])
     run.define_metric("step", hidden=True)
     for section in ("curve", *EACH_REPEAT):
         run.define_metric(f"{section}/*", step_metric="step", summary="none")
@@ -120,9 +178,25 @@ def copy(folder: Path, ended: Future[str]) -> None:
         images = {f"figures/{Path(path).stem}": wandb.Image(path) for path in outcome["figures"]}
         run.log(images, step=max(count, sent) + 1, commit=True)
         run.summary.update({k: v for k, v in outcome["summary"].items() if v is not None})
+    mark = None if run.disabled else Path(run.settings.sync_dir, ROWS_FILE)
     run.finish(exit_code=int(outcome["failed"]))
     wandb.teardown()
-    mark.write_text(str(max(count, sent)))
+    if mark:
+        mark.write_text(str(max(count, sent)))
+
+
+def copy_patiently(folder: Path, job: dict[str, Any], ended: Future[str]) -> None:
+    """Copy the run, starting again if wandb's own process is lost on the way."""
+    import wandb
+
+    for _ in range(ATTEMPTS - 1):
+        try:
+            return copy(folder, job, ended)
+        except Exception as error:
+            print(f"Starting again after {error!r}", flush=True)
+            with suppress(Exception):
+                wandb.teardown()
+    return copy(folder, job, ended)
 
 
 def _report(folder: Path, problem: str) -> None:
@@ -131,16 +205,25 @@ def _report(folder: Path, problem: str) -> None:
 
 def main(folder: Path) -> None:
     """Copy the run, and leave the cause of any failure for the job to show."""
-    # A scheduler signals every process of a job. This one must outlast it, to close the run.
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2):
+    for number in SIGNALS:
         signal.signal(number, lambda *_: None)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
     # The job waits for the last steps, in which wandb would import pandas only to test a type.
     sys.modules["pandas"] = None  # type: ignore[assignment]
+    job = json.loads((folder / "job.json").read_text(encoding="utf-8"))
+    ended = ThreadPoolExecutor(1).submit(sys.stdin.read)
+    # A killed job cannot stop a worker that hangs, which would keep the next one waiting.
+    deadline = threading.Timer(2 * job["timeout"] + POLL_SECONDS, os._exit, [1])
+    ended.add_done_callback(lambda _: deadline.start())
     try:
-        copy(folder, ThreadPoolExecutor(1).submit(sys.stdin.read))
+        with open(folder / ".lock", "a") as lock:
+            # The worker of a killed job may still be closing its run. Some disks have no locks.
+            with suppress(OSError):
+                fcntl.lockf(lock, fcntl.LOCK_EX)
+            copy_patiently(folder, job, ended)
     except Exception as error:
         _report(folder, f"wandb failed ({error})")
-        raise
+        traceback.print_exc()
 
 
 if __name__ == "__main__":
