@@ -25,7 +25,7 @@ COLOURS = {
     "kalman": "#882255",
 }
 # For users' own filters: more of Paul Tol's colours.
-SPARE = ("#44AA99", "#CC3311", "#663333", "#DDCC77", "#225555", "#EE3377")
+SPARE = ("#44AA99", "#CC3311", "#663333", "#DDCC77", "#117733", "#EE3377")
 GREY = "#666666"
 
 
