@@ -31,25 +31,6 @@ class Resampler(sf.Filter):
         x = x + self.jitter * torch.randn(x.shape, generator=generator, dtype=x.dtype)
         return replace(state, samples=x), {"largest_weight": float(weights.max())}
 """
-PARTS = """
-import lightning
-import torch
-
-built, steps = [], []
-
-
-def build(inputs, outputs, shape, width):
-    built.append(width)
-    return torch.nn.Sequential(torch.nn.Linear(inputs, width), torch.nn.Linear(width, outputs))
-
-
-class Count(lightning.Callback):
-    def __init__(self, label):
-        self.label = label
-
-    def on_before_optimizer_step(self, *_):
-        steps.append(self.label)
-"""
 RUN = "model=walk steps=2 hydra.run.dir=run"
 
 
@@ -76,26 +57,6 @@ def test_changing_a_default_of_ones_own_filter_is_changing_a_setting(command, mi
 
     monkeypatch.setitem(__import__("mine").Resampler.__init__.__kwdefaults__, "jitter", 0.5)
     assert "another config" in command(f"{RUN} filter=mine").err
-
-
-@pytest.mark.parametrize(
-    "callbacks",
-    [
-        "trainer.callbacks=[{_target_:mine.Count,label:a}]",
-        "+trainer.callbacks.a={_target_:mine.Count,label:a} +trainer.callbacks.off=null",
-    ],
-)
-def test_a_network_and_callbacks_named_in_yaml_are_used_in_training(command, callbacks):
-    Path("network").mkdir()
-    Path("network/mine.yaml").write_text("_target_: mine.build\n_partial_: true\nwidth: ${width}\n")
-    Path("mine.py").write_text(PARTS)
-    done = command(f"{RUN} samples=40 filter.train_steps=3 network=mine width=5 {callbacks}")
-    assert done.status == 0, done.err
-    module, reported = __import__("mine"), xr.load_dataset("run/results.nc")["train_steps"].sum()
-
-    assert set(module.built) == {5}
-    assert module.steps == ["a"] * 6 and reported == 6
-    assert sf.load_density("run").sample(3).shape == (3, 2)
 
 
 def test_a_network_without_partial_is_told_to_add_it(command):

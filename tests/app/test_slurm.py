@@ -85,7 +85,11 @@ def test_the_queue_is_not_asked_while_sbatch_is_still_trying(command):
 
 
 @pytest.mark.parametrize(
-    "limit", ["MaxArraySize            = 2", "MaxArraySize = 9\nSched = x,max_array_tasks=2"]
+    "limit",
+    [
+        "MaxArraySize            = 2",
+        pytest.param("MaxArraySize = 9\nSched = x,max_array_tasks=2", marks=pytest.mark.slow),
+    ],
 )
 def test_only_unfinished_jobs_are_submitted_in_arrays_that_the_cluster_allows(command, limit):
     command(f"{SWEEP} seed=0")
@@ -132,3 +136,24 @@ def test_the_arrays_that_were_accepted_are_waited_for_if_a_later_one_is_refused(
 
     assert "refused the last 1 jobs (sbatch: error: QOSMaxSubmit" in done.err
     assert "With seed=1: SLURM's job 100_1" in done.err and "same command" in done.lines[-1]
+
+
+@pytest.mark.slow
+def test_a_job_in_a_process_of_its_own_gets_its_tuning_and_its_folder(command, assert_same_results):
+    Path("bin/srun").write_text(
+        '#!/bin/sh\nwhile [ "$2" != -u ]; do shift; done\n"$@" > worker.log 2>&1\n'
+    )
+    Path("bin/sbatch").write_text(
+        "#!/bin/sh\necho 100 > queued; echo Submitted batch job 100\n"
+        '(SLURM_JOB_ID=100 sh "$1"; echo > queued) > /dev/null 2>&1 &\n'
+    )
+    line = "-m model=lorenz96 filter=enkf steps=2 +tuning.enkf.inflation=1.3"
+    line += " hydra.sweep.subdir=dim${dim}"
+    command(f"{line} hydra.sweep.dir=local")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(queue, "POLL_SECONDS", 0.5)
+        done = command(f"{line} hydra/launcher=slurm hydra.sweep.dir=sweep")
+
+    assert done.status == 0, done.err + Path("worker.log").read_text()
+    assert "inflation: 1.3" in Path("sweep/dim10/config.yaml").read_text()
+    assert_same_results("local/dim10", "sweep/dim10")
