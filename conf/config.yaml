@@ -40,6 +40,10 @@ model: # what is null is left to the model
   prior_mean: null # a number or a list
   prior_std: null # a number or a list
   prior_cov: null # a matrix, which replaces prior_std
+  prior_samples: null # an initial ensemble, as a .npy file with one row a member
+  geometry: null # where the variables are: a _target_ of scorefilter.Grid or scorefilter.Points
+  stations: null # the sensors' positions in it, one row each
+  station_fields: null # which of several fields they read: one index from 0, or one each
   obs_std: null # a number or a list
   obs_cov: null # a matrix, which replaces obs_std
   angles: null # indices from 0 of the readings that wrap at ±π

@@ -2,9 +2,7 @@
 
 import sys
 
-from scorefilter.app.pipes import quiet_on_closed_pipe
 from scorefilter.experiments.benchmark.cli import main
 
 if __name__ == "__main__":
-    with quiet_on_closed_pipe():
-        sys.exit(main())
+    sys.exit(main())

@@ -3,9 +3,9 @@ import pytest
 import xarray as xr
 
 import scorefilter as sf
-from scorefilter import recording
 from scorefilter.api import pose
 from scorefilter.io import archive
+from scorefilter.run import recording
 from scorefilter.run.assimilation import Assimilation
 
 FILTERS = [

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import scorefilter as sf
-from scorefilter import resources
+from scorefilter.run import resources
 
 pytestmark = pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
 

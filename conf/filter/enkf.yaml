@@ -3,5 +3,6 @@ name: enkf # its label, and its key in a preset's tuning
 guard: ${guard}
 samples: ${default:EnKF} # members
 square_root: ${default:EnKF} # false perturbs the observations
-inflation: ${default:EnKF} # factor on the anomalies after an update
-radius: ${default:EnKF} # localisation radius in sites, on a ring
+inflation: ${default:EnKF} # factor on the anomalies after an update, or auto
+relaxation: ${default:EnKF} # share of the lost spread to give back, from 0 to 1
+radius: ${default:EnKF} # localisation radius in the geometry's units

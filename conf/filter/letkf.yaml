@@ -2,5 +2,6 @@ _target_: scorefilter.LETKF
 name: letkf # its label, and its key in a preset's tuning
 guard: ${guard}
 samples: ${default:LETKF} # members
-inflation: ${default:LETKF} # factor on the anomalies after an update
-radius: ${default:LETKF} # localisation radius in sites, on a ring
+inflation: ${default:LETKF} # factor on the anomalies after an update, or auto
+relaxation: ${default:LETKF} # share of the lost spread to give back, from 0 to 1
+radius: ${default:LETKF} # localisation radius in the geometry's units

@@ -13,7 +13,7 @@ sampler: ${default:ScoreFilter} # exponential, or euler as in the paper
 sampler_steps: ${default:ScoreFilter} # K, the steps of the reverse SDE; euler needs 100 or more
 train_steps: ${default:ScoreFilter} # most Adam steps in a filtering step
 patience: ${default:ScoreFilter} # rounds of 10 steps with no held-out gain
-radius: ${default:ScoreFilter} # localisation radius in sites, on a ring
+radius: ${default:ScoreFilter} # localisation radius in the geometry's units
 inflation: ${default:ScoreFilter} # factor on the anomalies after an update
 batch_size: ${default:ScoreFilter} # samples in one Adam step; unset, 40% of them and at least 128
 learning_rate: ${default:ScoreFilter} # of Adam

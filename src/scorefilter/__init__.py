@@ -1,49 +1,65 @@
 """Nonlinear filtering with score-based diffusion models. `__all__` is the public API."""
 
-from importlib import import_module
-from typing import Any
+import ast as _ast
+import importlib as _importlib
+import inspect as _inspect
+import sys as _sys
+from typing import TYPE_CHECKING
 
-# Names are imported on first use, so that `scorefilter --help` does not wait for torch.
-_HOMES = {
-    "api": ["assimilate"],
-    "app.density": ["load_density"],
-    "run.assimilation": ["Step"],
-    "filters.score.guidance": ["DampedGuidance", "MomentGuidance"],
-    "networks.choice": ["Network"],
-    "errors": ["FilterError", "FilterWarning", "InputError"],
-    "filters.particle.auxiliary": ["AuxiliaryParticleFilter"],
-    "filters.base": ["Filter", "State"],
-    "filters.particle.bootstrap": ["BootstrapFilter"],
-    "filters.conditional.filter": ["ConditionalFilter"],
-    "filters.ensemble.enkf": ["EnKF"],
-    "filters.ensf": ["EnSF"],
-    "filters.kalman": ["KalmanFilter"],
-    "filters.ensemble.letkf": ["LETKF"],
-    "filters.score.filter": ["ScoreFilter"],
-    "io.tables": ["read_table"],
-    "models.builtin.bearing": ["bearing"],
-    "models.builtin.double_well": ["double_well"],
-    "models.functions": ["from_numpy"],
-    "models.builtin.kuramoto": ["kuramoto"],
-    "models.builtin.linear": ["linear"],
-    "models.builtin.lorenz63": ["lorenz63"],
-    "models.builtin.lorenz96": ["lorenz96"],
-    "models.model": ["Model"],
-    "models.parameters": ["estimate_parameters"],
-    "online": ["OnlineFilter"],
-    "run.recording": ["summarise"],
-    "report.figures": ["save_figures"],
-}
-_MODULES = {name: module for module, names in _HOMES.items() for name in names}
+__version__ = "0.2.0"
 
-__all__ = sorted(_MODULES)
+if TYPE_CHECKING:
+    from scorefilter.api import assimilate as assimilate
+    from scorefilter.app.density import load_density as load_density
+    from scorefilter.errors import FilterError as FilterError
+    from scorefilter.errors import FilterWarning as FilterWarning
+    from scorefilter.errors import InputError as InputError
+    from scorefilter.filters.base import Filter as Filter
+    from scorefilter.filters.base import State as State
+    from scorefilter.filters.conditional.filter import ConditionalFilter as ConditionalFilter
+    from scorefilter.filters.ensemble.enkf import EnKF as EnKF
+    from scorefilter.filters.ensemble.letkf import LETKF as LETKF
+    from scorefilter.filters.ensf import EnSF as EnSF
+    from scorefilter.filters.kalman import KalmanFilter as KalmanFilter
+    from scorefilter.filters.particle.auxiliary import (
+        AuxiliaryParticleFilter as AuxiliaryParticleFilter,
+    )
+    from scorefilter.filters.particle.bootstrap import BootstrapFilter as BootstrapFilter
+    from scorefilter.filters.score.filter import ScoreFilter as ScoreFilter
+    from scorefilter.filters.score.guidance import DampedGuidance as DampedGuidance
+    from scorefilter.filters.score.guidance import MomentGuidance as MomentGuidance
+    from scorefilter.geometry.grid import Grid as Grid
+    from scorefilter.geometry.points import Points as Points
+    from scorefilter.io.tables import read_table as read_table
+    from scorefilter.models.black_box import from_numpy as from_numpy
+    from scorefilter.models.builtin.bearing import bearing as bearing
+    from scorefilter.models.builtin.double_well import double_well as double_well
+    from scorefilter.models.builtin.kuramoto import kuramoto as kuramoto
+    from scorefilter.models.builtin.linear import linear as linear
+    from scorefilter.models.builtin.lorenz63 import lorenz63 as lorenz63
+    from scorefilter.models.builtin.lorenz96 import lorenz96 as lorenz96
+    from scorefilter.models.likelihood import Likelihood as Likelihood
+    from scorefilter.models.model import Model as Model
+    from scorefilter.models.parameters import estimate_parameters as estimate_parameters
+    from scorefilter.networks.choice import Network as Network
+    from scorefilter.online import OnlineFilter as OnlineFilter
+    from scorefilter.report.figures import save_figures as save_figures
+    from scorefilter.run.assimilation import Step as Step
+    from scorefilter.run.recording import summarise as summarise
+else:
+    # The public names are listed once, above, where editors and type checkers read them. Each is
+    # imported on first use, so that `scorefilter --help` does not wait for torch.
+    _HOMES = {
+        node.names[0].name: node.module
+        for node in _ast.walk(_ast.parse(_inspect.getsource(_sys.modules[__name__])))
+        if isinstance(node, _ast.ImportFrom) and node.module.startswith("scorefilter.")
+    }
+    __all__ = sorted(_HOMES)
 
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module 'scorefilter' has no attribute {name!r}")
+        return getattr(_importlib.import_module(_HOMES[name]), name)
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'scorefilter' has no attribute {name!r}")
-    return getattr(import_module(f"scorefilter.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__():
+        return [*__all__, "__version__"]

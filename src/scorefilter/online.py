@@ -124,7 +124,7 @@ class OnlineFilter:
             now = self._later(clock, state.time, time)
             model = self._controlled(state.time, now, control, observed=False)
             state = self.filter.predict(model, state, now, self._looking)
-            density, lost = marginals(state), lost + state.memory.get("blown_up", 0)
+            density, lost = marginals(self.filter, state), lost + state.memory.get("blown_up", 0)
             rows.append((density.mean, density.std, density.quantiles()))
             reached.append(clock.labels(np.array([now])) if time is None else stamp("time", time))
         if lost:

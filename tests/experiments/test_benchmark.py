@@ -14,7 +14,7 @@ from scorefilter.experiments.benchmark.trial import Trials
 @pytest.mark.parametrize("benchmark", rows.BENCHMARKS)
 def test_every_row_of_the_table_is_a_filter_that_accepts_its_benchmark(benchmark):
     for row in rows.rows(benchmark):
-        if row.grid:
+        if row.search:
             cfg = compose_config(row.overrides)
             build_filter(cfg).check(build_model(cfg))
             assert cfg.filter.name in cfg.tuning

@@ -3,9 +3,11 @@ import pytest
 import torch
 
 import scorefilter as sf
-from scorefilter.filters.ensemble.analysis import global_analysis, local_analysis, spread_out
-from scorefilter.geometry import ring
-from scorefilter.models.sensors import Likelihood
+from scorefilter.filters.ensemble.analysis import global_analysis
+from scorefilter.filters.ensemble.inflation import spread_out
+from scorefilter.filters.ensemble.local import local_analysis
+from scorefilter.geometry.windows import taper
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.random import normal, stream
 
 STANDARD = {"beta": 0, "integrator": "rk4", "shocks": False, "spin_up": True}
@@ -49,18 +51,18 @@ def test_an_unlimited_radius_makes_the_local_analysis_global(samples, perturbed)
     y[2] = torch.nan
     likelihood = Likelihood(model.sensors, y, 0.0)
     noise = normal((samples, 5), generator) if perturbed else None
-    expected, _ = global_analysis(x, likelihood, noise)
-    assert torch.allclose(local_analysis(x, likelihood, 1e6, noise), expected, atol=1e-7)
+    expected = global_analysis(x, likelihood, noise)[0]
+    assert torch.allclose(local_analysis(x, likelihood, 1e6, noise)[0], expected, atol=1e-7)
 
 
 def test_a_local_analysis_is_the_kalman_update_with_tapered_precisions():
     generator = stream(0, 0, "test")
     model = sf.lorenz96(30, stride=3, observation="identity", obs_std=0.7)
     x, y = normal((12, 30), generator), normal((10,), generator)
-    found = local_analysis(x, Likelihood(model.sensors, y, 0.0), 4.0, None)
+    found = local_analysis(x, Likelihood(model.sensors, y, 0.0), 3.9, None)[0]
     cov, sites = x.T.cov(), torch.arange(0, 30, 3)
     for i in range(30):
-        weight = ring.taper(ring.distance(sites, torch.tensor(i), 30), 4.0)
+        weight = torch.from_numpy(taper(abs((sites.numpy() - i + 15) % 30 - 15), 3.9))
         near, noise = sites[weight > 0], torch.diag(0.49 / weight[weight > 0])
         gain = torch.linalg.solve(cov[near][:, near] + noise, cov[near, i])
         mean = x[:, i].mean() + gain @ (y[weight > 0] - x.mean(0)[near])

@@ -4,7 +4,7 @@ import torch
 from scipy import integrate, stats
 
 import scorefilter as sf
-from scorefilter.metrics.scores import LEVELS, Ensemble, Normal
+from scorefilter.metrics.scores import LEVELS, Ensemble, Stated
 from scorefilter.numerics.random import normal, stream
 
 
@@ -16,7 +16,7 @@ def test_ensemble_crps_is_its_definition():
 
 def test_normal_crps_is_the_integral_of_the_squared_gap_between_distributions():
     one = torch.ones(1, 1, dtype=torch.float64)
-    density, law = Normal(sf.State(0, one, memory={"root": 2 * one})), stats.norm(1, 2)
+    density, law = Stated(torch.distributions.Normal(one[0], 2 * one[0]), 1), stats.norm(1, 2)
     expected = integrate.quad(lambda x: law.cdf(x) ** 2, -30, 2.5)[0]
     expected += integrate.quad(lambda x: law.sf(x) ** 2, 2.5, 30)[0]
     assert density.crps(np.array([2.5])) == pytest.approx(expected)

@@ -6,6 +6,8 @@ import torch
 
 import scorefilter as sf
 
+pytestmark = pytest.mark.filterwarnings("ignore:No function of the model takes")
+
 Y = np.random.default_rng(0).normal(size=(3, 2))
 
 
@@ -43,7 +45,7 @@ def test_a_parameter_is_estimated_exactly_however_the_function_uses_it(transitio
 
 
 @pytest.mark.parametrize("style", ["whole_state", "columns"])
-def test_a_function_that_broadcasts_is_called_once_a_step(style):
+def test_a_function_that_broadcasts_is_not_called_once_a_sample(style):
     calls = []
 
     def counted(x, push):
@@ -55,7 +57,7 @@ def test_a_function_that_broadcasts_is_called_once_a_step(style):
     online.step(Y[0])
     calls.clear()
     online.step(Y[1])
-    assert calls == [100]
+    assert calls == [1, 100, 99]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from scorefilter.filters.score.loss import denoising, sliced
+from scorefilter.geometry.grid import Grid
 from scorefilter.networks.convolutional import Conv
 from scorefilter.networks.dense import Dense
 from scorefilter.numerics.random import normal, stream
@@ -26,13 +27,16 @@ def test_every_way_of_multiplying_gives_the_same_dense_output():
     assert torch.allclose(with_gradient.double(), exact, atol=1e-5)
 
 
-def test_the_convolution_is_periodic_and_a_patch_gives_the_same_values():
-    network, generator = randomised(Conv(2, 1, 1, 8, 2, 5))
-    x, extra = normal((3, 20, 2), generator), normal((3, 1), generator)
-    whole = network(x, extra)
-    assert whole.std(1).min() > 1e-3
-    assert torch.allclose(network(x.roll(7, 1), extra), whole.roll(7, 1), atol=1e-6)
-    assert torch.allclose(network(x[:, 2:15], extra)[:, 4:-4], whole[:, 6:11], atol=1e-6)
+@pytest.mark.parametrize("shape", [(20,), (6, 7), (4, 5, 6)])
+@pytest.mark.parametrize("periodic", [True, False])
+def test_the_convolution_commutes_with_a_shift_on_a_periodic_grid_alone(shape, periodic):
+    network, generator = randomised(Conv(Grid(shape, 2, periodic), 1, 8, 2, 3))
+    x, extra = normal((3, 2, *shape), generator), normal((3, 1), generator)
+    whole, shifted = (
+        network(z.reshape(3, -1, 1), extra).reshape(x.shape) for z in (x, x.roll(3, -1))
+    )
+    assert whole.flatten(1).std(1).min() > 1e-3
+    assert torch.allclose(shifted, whole.roll(3, -1), atol=1e-5) == periodic
 
 
 @pytest.mark.parametrize("loss", [denoising, sliced])

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from scorefilter.geometry import ring
+from scorefilter.geometry.windows import taper
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.random import balanced, normal, stream, systematic
 
@@ -28,7 +28,7 @@ def test_streams_differ_by_seed_repeat_and_purpose():
 
 
 def test_the_taper_has_gaspari_and_cohns_values():
-    found = ring.taper(torch.tensor([0, 2, 4, 6, 8, 9]), 4.0).tolist()
+    found = taper(torch.tensor([0, 2, 4, 6, 8, 9]).numpy(), 4.0).tolist()
     assert found == pytest.approx([1, 263 / 384, 5 / 24, 19 / 1152, 0, 0])
 
 

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution
 
-from scorefilter.errors import FilterError
+from scorefilter.errors import FilterError, InputError
 from scorefilter.filters.blowup import survivors
 from scorefilter.filters.guard import judge
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import balanced, systematic, uniform
 
@@ -30,7 +31,8 @@ class State:
     Attributes:
         samples: (samples, dim) in float64. The Kalman filter holds its mean here, as one row.
         log_weights: (samples,) normalised, or None for equal weights.
-        memory: Whatever else the filter carries: nested tensors and plain values.
+        memory: Whatever else the filter carries from step to step. It goes into checkpoints, so it
+            may hold tensors, numbers, text and None, in lists and dictionaries.
     """
 
     time: float
@@ -47,6 +49,9 @@ class State:
 class Filter(ABC):
     """Start from the prior, predict, update, sample. Tensors live on the generator's device.
 
+    A filter of your own derives from this and implements `analyse`. The forecast, missing
+    readings, the guard, the scores and the checkpoints then come with it.
+
     Args:
         samples: Number of samples, members or particles.
         guard: Widen the forecast when the observation shows a jump that the model lacks.
@@ -58,6 +63,11 @@ class Filter(ABC):
     # Whether the filter differentiates the observation operator.
     needs_gradient: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        # Filters that were written for version 0.1 have this method under its first name.
+        if "_analyse" in vars(cls) and "analyse" not in vars(cls):
+            cls.analyse = vars(cls)["_analyse"]  # type: ignore[method-assign]
+
     def __post_init__(self) -> None:
         checks.whole("samples", self.samples, 2)
         checks.flag("guard", self.guard)
@@ -67,13 +77,17 @@ class Filter(ABC):
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         """Return the prior, which holds at `time`."""
-        noise = self.noise(self.samples, model.dim, generator)
-        return State(time, model.from_prior(noise))
+        x = model.from_prior(self.noise(self.samples, model.dim, generator))
+        if (own := model.prior_samples) is not None:
+            x[:, : own.dim] = own.ensemble(self.samples, generator)
+        return State(time, x)
 
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         """Return the forecast for `time`. Samples that blow up are replaced by sound ones."""
         x = self.propagate(model, state.samples, state.time, time, generator)
-        sound = survivors(x, state.samples, time)
+        sound = survivors(
+            x, state.samples, time, lambda z: model.dynamics.advance(z, state.time, time, None)
+        )
         log_weights, lost = state.log_weights, 0
         if sound is not None:
             bad, good = (~sound).nonzero()[:, 0], sound.nonzero()[:, 0]
@@ -90,10 +104,10 @@ class Filter(ABC):
         self, model: Model, state: State, y: Tensor, generator: Generator
     ) -> tuple[State, Info]:
         """Return the posterior given y (sensors,), in which NaN is missing, and diagnostics."""
-        likelihood = Likelihood(model.sensors, y.to(state.samples), state.time)
         info: Info = {"blown_up": state.memory.get("blown_up", 0), "guard": 0.0}
-        if likelihood.size == 0:
+        if y.isnan().all():
             return state, info
+        likelihood = Likelihood(model.sensors, y.to(state.samples), state.time)
         typical = self.typical(state)
         residual = likelihood.ensemble_residual(typical)
         if not math.isfinite(residual.sum()):
@@ -107,7 +121,8 @@ class Filter(ABC):
         info["predicted"] = likelihood.scatter(likelihood.y - mean, math.nan)
         if self.guard:
             suspect = state.memory.get("suspect", -1)
-            verdict = judge(typical, likelihood, innovation, suspect, model.ring, generator)
+            alike = model.geometry is not None and model.geometry.cells == model.dim
+            verdict = judge(typical, likelihood, innovation, suspect, alike, generator)
             state, likelihood = state.remember(suspect=verdict.suspect), verdict.likelihood
             if verdict.width is not None:
                 state = self.widen(state, verdict.width, generator)
@@ -116,7 +131,7 @@ class Filter(ABC):
                     "width": verdict.width,
                 }
         try:
-            state, found = self.analyse(model, state, likelihood, generator)
+            state, found = _checked(self.analyse(model, state, likelihood, generator), state)
             finite = math.isfinite(state.samples.sum())
         except torch.linalg.LinAlgError:
             finite = False
@@ -138,7 +153,19 @@ class Filter(ABC):
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
-        """Return the posterior, given a forecast and at least one reading."""
+        """Return the posterior and diagnostics, given a forecast and at least one reading.
+
+        Take all randomness from `generator`, and return a new state, such as
+        `dataclasses.replace(state, samples=x)`. The diagnostics are a dictionary. Each is a number,
+        or has one entry a variable, a sensor or a reading, and becomes a variable of the results.
+        """
+
+    def marginals(self, state: State) -> Distribution | None:
+        """Return each variable's law, with batch shape (dim,), if the samples do not stand for it.
+
+        It must have `mean`, `stddev`, `cdf` and `icdf`. The estimates and scores then come from it.
+        """
+        return None
 
     def prepare(self) -> None:  # noqa: B027
         """Do slow imports now, so that they are not timed as filtering."""
@@ -150,11 +177,13 @@ class Filter(ABC):
     def noise(
         self, samples: int, columns: int, generator: Generator, against: Tensor | None = None
     ) -> Tensor:
+        """Return (samples, columns) N(0, I) draws to be added to the samples `against`."""
         return balanced(samples, columns, generator, against)
 
     def propagate(
         self, model: Model, x: Tensor, start: float, end: float, generator: Generator
     ) -> Tensor:
+        """Return the samples (samples, dim) at `end`, with the model's noise."""
         return model.dynamics.advance(
             x, start, end, lambda z, n: self.noise(len(z), n, generator, z)
         )
@@ -170,3 +199,21 @@ class Filter(ABC):
         """Return the forecast convolved with N(0, diag(width²))."""
         x = state.samples
         return replace(state, samples=x + width * self.noise(len(x), x.shape[1], generator, x))
+
+
+def _checked(result: Any, forecast: State) -> tuple[State, Info]:
+    """Return what `analyse` returned, with float64 samples and normalised weights."""
+    if not isinstance(result, tuple) or [*map(type, result)] != [State, dict]:
+        raise InputError(
+            "analyse must return (state, diagnostics), as in "
+            f"(dataclasses.replace(state, samples=x), {{}}), not {result!r:.60}."
+        )
+    state, info = result
+    x, dim = torch.as_tensor(state.samples).to(forecast.samples), forecast.samples.shape[1]
+    if x.ndim != 2 or x.shape[1] != dim:
+        raise InputError(f"analyse must return samples (samples, {dim}), not {tuple(x.shape)}.")
+    log_weights = state.log_weights
+    if log_weights is not None and not abs(float(log_weights.logsumexp(0))) < 1e-9:
+        log_weights = log_weights.to(x).log_softmax(0)
+        x = x + log_weights.max() * 0  # Weights that are not finite make the update so.
+    return replace(state, samples=x, log_weights=log_weights), info

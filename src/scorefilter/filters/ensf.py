@@ -1,16 +1,15 @@
-"""The ensemble score filter, which needs no training."""
+"""The ensemble score filter, which needs no training (Bao, Zhang and Zhang, arXiv 2309.00983)."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from torch import Generator, Tensor
 
-from scorefilter.errors import FilterWarning
+from scorefilter.errors import warn
 from scorefilter.filters.base import Filter, Info, State
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.random import normal
@@ -48,11 +47,9 @@ class EnSF(Filter):
         sites = model.sensors.sites
         hidden = model.dim - (model.sensors.size if sites is None else len(sites.unique()))
         if hidden > 0:
-            warnings.warn(
+            warn(
                 f"ensf never corrects unobserved variables, and this model has {hidden}. "
-                "Use conditional, letkf or enkf.",
-                FilterWarning,
-                stacklevel=2,
+                "Use conditional, letkf or enkf."
             )
 
     def analyse(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.models.sensors import Likelihood
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.random import balanced
 
 # Nats of evidence that any widening must gain.

@@ -1,18 +1,22 @@
-"""The exact filter for linear Gaussian models."""
+"""The exact filter for linear Gaussian models (Kalman 1960)."""
 
 import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution, Normal
 
 from scorefilter.errors import FilterError, InputError
 from scorefilter.filters.base import Filter, Info, State
 from scorefilter.models.builtin.linear import LinearDynamics
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal
+
+# A prior that is a function is replaced by the Gaussian with the moments of this many draws.
+PRIOR_DRAWS = 10_000
 
 
 def _triangular(*blocks: Tensor) -> Tensor:
@@ -32,6 +36,11 @@ class KalmanFilter(Filter):
             raise InputError("The Kalman filter needs model=linear. For this model, use enkf.")
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
+        if (own := model.prior_samples) is not None:
+            x = own.new(PRIOR_DRAWS, generator) if own.members is None else own.members
+            mean, square = x.mean(0).to(generator.device), x.new_zeros(model.dim, model.dim)
+            root = _triangular((x - x.mean(0)).T / math.sqrt(len(x) - 1), square)
+            return State(time, mean[None], memory={"root": root.to(mean)})
         eye = torch.eye(model.dim, dtype=torch.float64, device=generator.device)
         root = model.prior.to(eye.device).colour(eye).T
         return State(time, model.prior_mean.to(eye.device)[None], memory={"root": root})
@@ -39,11 +48,16 @@ class KalmanFilter(Filter):
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         assert isinstance(model.dynamics, LinearDynamics)
         mean, root = state.samples, state.memory["root"]
+        # The mean and each column of L go through the model.
+        model.dynamics.count(model.dim + 1, state.time, time)
         for matrix, noise in model.dynamics.factors(state.time, time, mean.device):
             mean, root = mean @ matrix.T, _triangular(matrix @ root, noise)
         if not (mean.sum() + root.square().sum()).isfinite():
             raise FilterError(f"The forecast overflowed before time {time:g}. Check the model.")
         return State(time, mean, memory=state.memory | {"root": root})
+
+    def marginals(self, state: State) -> Distribution:
+        return Normal(state.samples[0], state.memory["root"].norm(dim=1), validate_args=False)
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         noise = normal((checks.whole("count", count), model.dim), generator)

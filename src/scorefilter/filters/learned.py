@@ -1,6 +1,7 @@
 """What the filters that train a network have in common."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,11 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, Info
+from scorefilter.geometry.grid import Grid
 from scorefilter.models.model import Model
 from scorefilter.networks.choice import Network
 from scorefilter.networks.layers import ScoreNetwork
+from scorefilter.networks.own import Builder
 from scorefilter.numerics import checks
 
 if TYPE_CHECKING:
@@ -27,24 +30,38 @@ class LearnedFilter(Filter):
     """A filter whose network a Lightning Trainer retrains at every step.
 
     Args:
-        network: The network's kind and size.
+        network: A `Network` that sets its kind and size, or a function `(inputs, outputs, shape)`
+            that builds an `nn.Module` from (batch, inputs, *shape) to (batch, outputs, *shape).
         train_steps: The most optimiser steps in one filtering step; 0 leaves the network out.
         batch_size: Samples in one optimiser step; unset, the filter chooses.
         warm_start: Start each fit from the last one's weights and optimiser state.
         precision: The network's, as Lightning names it. Samples are always float64.
+        callbacks: Lightning callbacks. Each filtering step's training is one `fit`, in which a
+            batch is one optimiser step.
     """
 
-    network: Network = field(default_factory=Network)
+    network: Network | Builder = field(default_factory=Network)
     train_steps: int = 30
     batch_size: int | None = None
     learning_rate: float = 3e-4
     warm_start: bool = True
     precision: str = "32-true"
+    callbacks: Sequence[Any] = field(default=(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.network, Network):
-            raise InputError(f"network must be a scorefilter.Network, not {self.network!r:.60}.")
+        built = isinstance(self.network, torch.nn.Module)
+        if built or not (isinstance(self.network, Network) or callable(self.network)):
+            raise InputError(
+                "network must be a scorefilter.Network, or a function (inputs, outputs, shape) "
+                f"that builds a new nn.Module, not {self.network!r:.60}."
+            )
+        if not isinstance(self.callbacks, list | tuple):
+            raise InputError(f"callbacks must be a list, not {self.callbacks!r:.60}.")
+        if self.callbacks:
+            from scorefilter.training.learner import check_callbacks
+
+            check_callbacks(self.callbacks)
         checks.whole("train_steps", self.train_steps, 0)
         if self.batch_size is not None:
             checks.whole("batch_size", self.batch_size)
@@ -55,8 +72,14 @@ class LearnedFilter(Filter):
         self._networks: dict[Any, ScoreNetwork] = {}
         self._learners: dict[Any, Learner] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_networks": {}, "_learners": {}}
+
     def check(self, model: Model) -> None:
-        self.network.convolves(model.ring, preferred=False)
+        if isinstance(self.network, Network):
+            self.network.convolves(isinstance(model.geometry, Grid), preferred=False)
+        else:
+            self.network_for(model, torch.device("cpu"))
 
     def prepare(self) -> None:
         if self.train_steps:
@@ -70,15 +93,15 @@ class LearnedFilter(Filter):
         self, model: Model, device: torch.device, weights: list[Tensor] | None = None
     ) -> ScoreNetwork:
         """Return the filter's network for this model, holding `weights` if they are given."""
-        key = (model.dim, model.sensors.size, model.ring, device, self.network, self.precision)
+        layout = (model.dim, repr(model.geometry), model.sensors.size, model.sensors.placed)
+        key = (*layout, device, self.network, self.precision)
         if key not in self._networks:
             dtype = torch.float64 if self.precision == "64-true" else torch.float32
             with torch.inference_mode(False):
                 self._networks[key] = self.build(model).to(device, dtype).eval()
         network = self._networks[key]
         if weights is not None:
-            for parameter, weight in zip(network.parameters(), weights, strict=True):
-                parameter.data.copy_(weight)
+            network.load(weights)
         return network
 
     def fit(
@@ -94,10 +117,10 @@ class LearnedFilter(Filter):
         """Train `network` on `task`, and return what to carry forward and the diagnostics."""
         from scorefilter.training.learner import Learner
 
-        key = (network, self.warm_start)
+        key = (network, self.warm_start, *map(id, self.callbacks))
         if key not in self._learners:
             self._learners[key] = Learner(
-                network, generator.device, self.precision, self.warm_start
+                network, generator.device, self.precision, self.warm_start, self.callbacks
             )
         rate = learning_rate or self.learning_rate
         return self._learners[key].fit(task, carried, generator, budget, rate, patience)

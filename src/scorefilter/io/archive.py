@@ -24,6 +24,7 @@ class DamagedFile(InputError):
 
 def save(path: Path, kind: str, contents: dict[str, Any]) -> None:
     """Write nested tensors and plain values. If that fails, an earlier file at `path` stays."""
+    _require_plain(contents, kind)
     body = io.BytesIO()
     torch.save(contents, body)
     digest = hashlib.sha256(body.getbuffer()).hexdigest()
@@ -31,6 +32,21 @@ def save(path: Path, kind: str, contents: dict[str, Any]) -> None:
     with replacing(path) as partial, open(partial, "wb") as file:
         file.write(json.dumps(header).encode() + b"\n")
         file.write(body.getbuffer())
+
+
+def _require_plain(value: Any, name: Any) -> None:
+    """Refuse what `torch.save` would write and `load` could never read."""
+    if isinstance(value, dict):
+        for key, part in value.items():
+            _require_plain(part, key)
+    elif type(value) in (list, tuple):
+        for part in value:
+            _require_plain(part, name)
+    elif not torch.is_tensor(value) and type(value) not in (bool, int, float, str, type(None)):
+        raise InputError(
+            f"{name!r} holds a {type(value).__name__}, which a checkpoint cannot store. Keep only "
+            "tensors, Python numbers and text in a state's memory, in lists and dictionaries."
+        )
 
 
 def load(path: Path, kind: str) -> dict[str, Any]:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import Distribution, Normal
 
-from scorefilter.filters.base import State
+from scorefilter.errors import InputError
+from scorefilter.filters.base import Filter, State
 from scorefilter.numerics.random import systematic
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -53,37 +55,52 @@ class Ensemble:
         return np.minimum(np.maximum(_EDGES * (self.ordered.shape[1] + 1) - rank, 0), 1)
 
 
-class Normal:
-    """The same summaries in closed form, for the Kalman filter."""
+class Stated:
+    """The same summaries, of the marginals that a filter states as a distribution."""
 
-    def __init__(self, state: State) -> None:
-        self.mean = state.samples[0].cpu().numpy()
-        self.std = state.memory["root"].norm(dim=1).cpu().numpy()
+    def __init__(self, law: Distribution, dim: int) -> None:
+        if not isinstance(law, Distribution) or law.batch_shape != (dim,):
+            raise InputError(f"marginals must return a Distribution of batch shape ({dim},).")
+        self.law, self.mean, self.std = (
+            law,
+            law.mean.numpy(force=True),
+            law.stddev.numpy(force=True),
+        )
+
+    def _at(self, levels: np.ndarray) -> np.ndarray:
+        return (
+            self.law.icdf(torch.from_numpy(levels[:, None]).to(self.law.mean)).numpy(force=True).T
+        )
 
     def quantiles(self) -> np.ndarray:
-        standard = torch.special.ndtri(torch.from_numpy(LEVELS)).numpy()
-        return self.mean[:, None] + self.std[:, None] * standard
+        return self._at(LEVELS)
 
     def crps(self, truth: np.ndarray) -> np.ndarray:
-        z, level = self._level(truth)
-        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-        shape = 2 * density - 1 / math.sqrt(math.pi)
-        return (truth - self.mean) * (2 * level - 1) + self.std * shape
+        if not isinstance(self.law, Normal):
+            # CRPS is twice the mean pinball loss over all levels.
+            levels = (np.arange(200) + 0.5) / 200
+            error = self._at(levels) - truth[:, None]
+            return 2 * (error * ((error > 0) - levels)).mean(1)
+        z = (truth - self.mean) / np.maximum(self.std, 1e-100)
+        shape = 2 * np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - 1 / math.sqrt(math.pi)
+        return (truth - self.mean) * (2 * self._level(truth) - 1) + self.std * shape
 
     def ranks(self, truth: np.ndarray) -> np.ndarray:
-        return (np.clip(self._level(truth)[1], 1e-9, 1) <= _EDGES).astype(float)
+        return (np.clip(self._level(truth), 1e-9, 1) <= _EDGES).astype(float)
 
-    def _level(self, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z = (truth - self.mean) / np.maximum(self.std, 1e-100)
-        return z, torch.special.ndtr(torch.from_numpy(z)).numpy()
-
-
-Marginals = Ensemble | Normal
+    def _level(self, truth: np.ndarray) -> np.ndarray:
+        known = torch.from_numpy(np.where(np.isnan(truth), self.mean, truth)).to(self.law.mean)
+        # A variable that is known exactly gives 0/0 at its own value.
+        return self.law.cdf(known).nan_to_num(0.5).numpy(force=True)
 
 
-def marginals(state: State) -> Marginals:
-    """Return the marginals of any filter's state."""
-    return Normal(state) if "root" in state.memory else Ensemble(state)
+Marginals = Ensemble | Stated
+
+
+def marginals(filter: Filter, state: State) -> Marginals:
+    """Return the marginals of a filter's state."""
+    law = filter.marginals(state)
+    return Ensemble(state) if law is None else Stated(law, state.samples.shape[1])
 
 
 def against_truth(density: Marginals, quantiles: np.ndarray, truth: np.ndarray) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -12,8 +14,9 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
-from scorefilter.models.functions import Noise, UserFunction
+from scorefilter.models.functions import UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
+from scorefilter.models.noise import Noise
 from scorefilter.numerics.chunks import by_rows
 
 # Given the states (samples, dim) and a number of columns, returns the N(0, I) noise ω.
@@ -22,6 +25,20 @@ Draw = Callable[[Tensor, int], Tensor]
 # Times in files are rounded, so a gap this close to a whole number of steps counts as one.
 STEP_TOLERANCE = 1e-3
 MAX_STEPS_IN_A_GAP = 1_000_000
+
+
+_runs: ContextVar[list[float] | None] = ContextVar("runs", default=None)
+
+
+@contextmanager
+def counting_runs() -> Iterator[list[float]]:
+    """Yield a list that gains, for each forecast made, its members times its intervals."""
+    runs: list[float] = []
+    token = _runs.set(runs)
+    try:
+        yield runs
+    finally:
+        _runs.reset(token)
 
 
 @dataclass(frozen=True)
@@ -106,15 +123,22 @@ class Dynamics:
             )
         return math.ceil(ratio), gap / math.ceil(ratio)
 
+    def count(self, members: int, start: float, end: float) -> None:
+        """Add a forecast to the tally of `counting_runs`."""
+        if (runs := _runs.get()) is not None:
+            runs.append(members * round((end - start) / self.interval, 6))
+
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         """Return the states (samples, dim) at `end`. Without `draw`, ω is zero."""
+        self.count(len(x), start, end)
         for time, length, control in self.steps(start, end):
             inputs = [x]
             if "noise" in self.function.wants:
                 quiet = x.new_zeros(len(x), self.noise_dim)
                 inputs.append(quiet if draw is None else draw(x, self.noise_dim))
             control = None if control is None else control.to(x.device)
-            x = by_rows(partial(self.move, t=time, dt=length, control=control), *inputs)
+            move = partial(self.move, t=time, dt=length, control=control)
+            x = move(*inputs) if self.function.black_box else by_rows(move, *inputs)
             if draw is not None:
                 x = self._disturb(x, time, length, draw)
         return x

@@ -1,7 +1,5 @@
-"""Users' functions, called with the arguments that they name."""
+"""Users' functions of the state, called with the arguments that they name."""
 
-import functools
-import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -10,64 +8,53 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
-from scorefilter.numerics.covariance import Covariance
-
-
-def from_numpy(function: Callable[..., Any], batched: bool = True) -> Callable[..., Tensor]:
-    """Wrap a NumPy function, or any black box, for use in a `Model`. It has no gradient.
-
-    Args:
-        function: Takes the arguments that `Model` describes, as arrays.
-        batched: If false, it is called on one state (dim,) at a time, not on (samples, dim).
-    """
-
-    @functools.wraps(function)
-    def wrapped(x: Tensor, **given: Any) -> Tensor:
-        states = x.detach().cpu().numpy()
-        extra = {k: v.detach().cpu().numpy() if torch.is_tensor(v) else v for k, v in given.items()}
-        # Samples that blow up are found and reported by the filter.
-        with np.errstate(over="ignore", invalid="ignore"):
-            if batched:
-                result = function(states, **extra)
-            else:
-                # Each sample has its own row of noise, and shares every other argument.
-                own = [{"noise": row} for row in extra.get("noise", ())] or [{}] * len(states)
-                result = [
-                    np.atleast_1d(function(row, **(extra | noise)))
-                    for row, noise in zip(states, own, strict=True)
-                ]
-        if result is None:
-            raise InputError("A function wrapped in from_numpy returned None. Return an array.")
-        return torch.from_numpy(np.array(result, dtype=np.float64)).to(x.device)
-
-    return wrapped
+from scorefilter.models.black_box import BlackBox
+from scorefilter.models.signatures import arguments, wanted
 
 
 class UserFunction:
-    """A function of the state and of any of the `offered` names."""
+    """A function of the state, and of any of the names that the model supplies or holds constant.
 
-    def __init__(self, role: str, function: Callable[..., Any], offered: Collection[str]) -> None:
-        if not callable(function):
-            raise InputError(f"{role} must be a function, not {function!r:.60}.")
-        try:
-            arguments = list(inspect.signature(function).parameters.values())[1:]
-        except ValueError:  # Compiled functions such as torch.atan have no signature.
-            arguments = []
-        named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-        for argument in named:
-            if argument.name not in offered and argument.default is argument.empty:
-                raise InputError(
-                    f"{role} takes an argument {argument.name!r} that the model cannot supply. "
-                    f"The state comes first, then any of: {', '.join(offered)}. "
-                    "Give constants in parameters={...}."
-                )
+    Attributes:
+        wants: The names that it is given.
+    """
+
+    def __init__(
+        self,
+        role: str,
+        function: Callable[..., Any],
+        supplied: Collection[str],
+        constants: Collection[str],
+    ) -> None:
         self.role, self.function = role, function
-        self.wants = tuple(a.name for a in named if a.name in offered)
+        self.wants = wanted(role, function, supplied, constants)
+        self._unnamed = set(self.wants) - {argument.name for argument in arguments(function)}
+
+    @property
+    def black_box(self) -> bool:
+        """Whether it must get all members in one call, to run them together and to name them."""
+        return isinstance(self.function, BlackBox)
 
     def __call__(self, x: Tensor, context: dict[str, Any], columns: int | None) -> Tensor:
         """Return the value at x (samples, dim), which must be (samples, columns)."""
-        # The copy lets the function work in place without changing the filter's samples.
-        result = self.function(x.clone(), **{name: context[name] for name in self.wants})
+        return self.checked(self.raw(x, context), x, columns)
+
+    def raw(self, x: Tensor, context: dict[str, Any]) -> Any:
+        """Return whatever the function returns."""
+        try:
+            # The copy lets the function work in place without changing the filter's samples.
+            return self.function(x.clone(), **{name: context[name] for name in self.wants})
+        except TypeError as error:
+            # `**keywords` may be passed on to a function that takes only some of the parameters.
+            refused = {n for n in self._unnamed if f"keyword argument '{n}'" in str(error)}
+            if not refused:
+                raise
+        self.wants = tuple(name for name in self.wants if name not in refused)
+        self._unnamed = self._unnamed - refused
+        return self.raw(x, context)
+
+    def checked(self, result: Any, x: Tensor, columns: int | None) -> Tensor:
+        """Return a result as a tensor like x, after checking its shape."""
         if not isinstance(result, Tensor | np.ndarray):
             raise InputError(
                 f"{self.role} must return a tensor of shape ({len(x)}, {columns or 'sensors'}), "
@@ -85,28 +72,3 @@ class UserFunction:
                 f"shape {tuple(x.shape)}, one row a sample, but returned {tuple(value.shape)}."
             )
         return value
-
-
-class Noise:
-    """A covariance given by a standard deviation or a matrix, either of them a function of t."""
-
-    def __init__(self, name: str, std: Any, cov: Any, size: int, definite: bool = False) -> None:
-        self.name, self.std, self.cov, self.size, self.definite = name, std, cov, size, definite
-        self.varies = callable(std if cov is None else cov)
-        self._fixed = None if self.varies else Covariance.of(name, std, cov, size, definite)
-
-    def at(self, time: float, device: torch.device) -> Covariance:
-        """Return the covariance at `time`."""
-        if self._fixed is not None:
-            return self._fixed.to(device)
-        std, cov = self.std, self.cov
-        try:
-            std, cov = (std(time), None) if cov is None else (None, cov(time))
-            return Covariance.of(self.name, std, cov, self.size, self.definite).to(device)
-        except InputError as error:
-            raise InputError(f"At t = {time:g}, {error}") from None
-        except Exception as error:
-            raise InputError(
-                f"{self.name}_{'std' if self.cov is None else 'cov'} failed at t = {time:g} "
-                f"({type(error).__name__}: {error!s:.80}). It must be a function of t alone."
-            ) from error

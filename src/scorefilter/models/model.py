@@ -1,7 +1,6 @@
 """The state-space model that every filter works on."""
 
 import copy
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +11,26 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.errors import InputError
+from scorefilter.errors import InputError, warn
+from scorefilter.geometry.grid import Grid
+from scorefilter.geometry.points import Points
 from scorefilter.models.dynamics import Controls, Dynamics
-from scorefilter.models.functions import Noise, UserFunction
+from scorefilter.models.functions import UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
-from scorefilter.models.probe import NUMPY_ADVICE, check_dynamics, check_sensors, probing
+from scorefilter.models.noise import Noise
+from scorefilter.models.prior import PriorSamples
+from scorefilter.models.probe import (
+    NUMPY_ADVICE,
+    check_dynamics,
+    check_integration,
+    check_sensors,
+    probing,
+)
 from scorefilter.models.sensors import Sensors, wrap
+from scorefilter.models.stations import Stations
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor, as_vector
+from scorefilter.numerics.portable import Portable
 from scorefilter.numerics.random import normal, stream
 
 MAX_DIM = 20_000_000
@@ -45,7 +56,7 @@ class Scenario:
     prior_std: Any = None
 
 
-class Model:
+class Model(Portable):
     """X' = f(X, ω) and Y = g(X) + N(0, Σ), with a Gaussian prior at the start.
 
     Each function takes the states x, a float64 tensor (samples, dim), and then any of these by
@@ -53,7 +64,7 @@ class Model:
     `control` (inputs,), and `noise`, N(0, I) draws of shape (samples, noise_dim).
 
     Args:
-        dim: Number of variables. Unset, it is taken from `names` or the prior.
+        dim: Number of variables. Unset, it is taken from `geometry`, `names` or the prior.
         dt: The observation interval.
         transition: Returns the states one step later. Give this or `drift`.
         drift: Returns dx/dt.
@@ -69,10 +80,17 @@ class Model:
         angles: Indices of the readings that wrap at ±π.
         periodic: Indices of the variables that are angles, and so mean the same after a turn.
         prior_mean, prior_std, prior_cov: The prior. A matrix replaces the standard deviation.
+        prior_samples: In place of those, an initial ensemble (members, dim), a .npy file of one, or
+            a function that draws `count` members. It may take a torch `generator` or a NumPy `rng`.
         parameters: Named constants, which `estimate_parameters` can move into the state.
         names: The variables' names; unset, x1, x2, ...
-        ring: Whether the variables are like quantities on a periodic row, which allows
-            localisation and convolutional networks.
+        geometry: A `Grid` or `Points` that says where the variables are. It allows localisation,
+            stations and maps, and a `Grid` also allows convolutional networks.
+        ring: Short for `geometry=Grid((dim,), periodic=True)`.
+        stations: (sensors, axes) positions, or a function of t that gives them, with NaN for a
+            station that is silent. Each reads the field by linear interpolation. With `observe` or
+            `observed`, stations only say where the readings are.
+        station_fields: Which of several fields the stations read: one index, or one a station.
         start_time: When the prior holds; unset, one interval before the first observation.
         time_unit: What one unit of t is, when observations have dates; unset, a day.
     """
@@ -101,27 +119,40 @@ class Model:
         prior_mean: Any = 0.0,
         prior_std: Any = 1.0,
         prior_cov: Any = None,
+        prior_samples: Any = None,
         parameters: Mapping[str, Any] | None = None,
         names: Sequence[str] | None = None,
+        geometry: Grid | Points | None = None,
         ring: bool = False,
+        stations: Any = None,
+        station_fields: int | Sequence[int] | None = None,
         start_time: Any = None,
         time_unit: str | None = None,
     ) -> None:
+        if geometry is not None and not isinstance(geometry, Grid | Points):
+            raise InputError(f"geometry must be a Grid or Points, not {geometry!r:.60}.")
         if dim is None:
             given = (prior_mean, prior_std, prior_cov, process_std, process_cov)
-            dim = infer_dim(*given) if names is None else len(names)
+            dim = infer_dim(geometry, names, prior_samples, *given)
         self.dim = check_dim(dim)
         self.dt = checks.number("dt", dt, 0, strict=True)
-        self.ring = checks.flag("ring", ring)
+        if geometry is not None and geometry.dim != dim:
+            raise InputError(f"{geometry} has {geometry.dim} variables, but the model has {dim}.")
+        if checks.flag("ring", ring) and geometry is None:
+            geometry = Grid((dim,), periodic=True)
+        self.geometry = geometry
         self.start_time = start_time
         self.time_unit = time_unit and checks.choice("time_unit", time_unit, TIME_UNITS)
+        self.prior_samples = None if prior_samples is None else PriorSamples(prior_samples, dim)
         self.prior_mean = as_vector("prior_mean", prior_mean, dim)
         self.prior = Covariance.of("prior", prior_std, prior_cov, dim)
         none = periodic is None or not np.size(periodic)
         self.periodic = None if none else _indices("periodic", periodic, dim)
         self.scenario = Scenario()
+        # Set on a model that is defined by its integrator's steps, however coarse they are.
+        self.discrete = False
         # Set on models whose variables are independent and stay in this range, so that an exact
-        # filter on a grid can judge the others.
+        # filter by quadrature can judge the others.
         self.quadrature_range: tuple[float, float] | None = None
         if names is not None:
             if len(names) != dim or len(set(names)) != dim:
@@ -138,51 +169,103 @@ class Model:
         role, function = ("drift", drift) if transition is None else ("transition", transition)
         assert function is not None
         self.dynamics = Dynamics(
-            function=UserFunction(role, function, [*SUPPLIED, *constants]),
+            function=UserFunction(role, function, SUPPLIED, constants),
             integrator=integrator if transition is None else None,
             interval=self.dt,
             step=self.dt / checks.whole("substeps", substeps),
-            noise=Noise("process", process_std, process_cov, dim),
+            noise=Noise("process", process_std, process_cov, dim, constants),
             noise_dim=dim if noise_dim is None else checks.whole("noise_dim", noise_dim),
             parameters=constants,
         )
-        self.sensors = self._sensors(observe, observed, obs_dim, obs_std, obs_cov, angles)
+        placed = self._stations(stations, station_fields, observe is observed is None)
+        self.sensors = self._sensors(observe, observed, placed, obs_dim, obs_std, obs_cov, angles)
+        taken = {*self.dynamics.noise.constants, *self.sensors.noise.constants}
+        for part in (self.dynamics.function, self.sensors.function):
+            taken.update(part.wants if part else ())
+        if unused := [name for name in constants if name not in taken]:
+            warn(
+                f"No function of the model takes the parameter {', '.join(map(repr, unused))}, so "
+                "it has no effect. Check the spelling against the functions' arguments."
+            )
 
     def _sensors(
-        self, observe: Any, observed: Any, size: int | None, std: Any, cov: Any, angles: Any
+        self,
+        observe: Any,
+        observed: Any,
+        stations: Stations | None,
+        size: int | None,
+        std: Any,
+        cov: Any,
+        angles: Any,
     ) -> Sensors:
         constants = self.dynamics.parameters
         if std is None and cov is None:
             raise InputError("Give the observation noise as obs_std or obs_cov.")
-        if (observed == "all") if isinstance(observed, str) else (observed is observe is None):
+        unstated = observed is observe is stations is None
+        if (observed == "all") if isinstance(observed, str) else unstated:
             observed = np.arange(self.dim)
         sites = None if observed is None else _indices("observed", observed, self.dim)
-        function = None if observe is None else UserFunction("observe", observe, ["t", *constants])
-        if size is not None:
-            size = checks.whole("obs_dim", size)
-        if sites is not None:
-            if size not in (None, len(sites)):
-                raise InputError(f"obs_dim is {size}, but {len(sites)} variables are observed.")
-            size = len(sites)
-        elif size is None:
-            assert function is not None
-            size = self._count_readings(function)
+        function = None if observe is None else UserFunction("observe", observe, ["t"], constants)
+        counts = {
+            "obs_dim is {}": None if size is None else checks.whole("obs_dim", size),
+            "{} variables are observed": None if sites is None else len(sites),
+            "there are {} stations": None if stations is None else stations.size,
+        }
+        stated = {text.format(n): n for text, n in counts.items() if n is not None}
+        if len(set(stated.values())) > 1:
+            raise InputError(f"{', but '.join(stated)}. Give one of each for every sensor.")
+        size = max(stated.values(), default=0) or self._count_readings(function)
         wraps = None
         if angles is not None and len(np.atleast_1d(angles)):
             wraps = torch.zeros(size, dtype=torch.bool, device="cpu")
             wraps[_indices("angles", angles, size)] = True
-        noise = Noise("obs", std, cov, size, definite=True)
+        noise = Noise("obs", std, cov, size, constants)
         if self.periodic is not None and function is None and sites is not None:
             direct = torch.isin(sites, self.periodic)
             wraps = (direct if wraps is None else wraps | direct) if direct.any() else wraps
-        return Sensors(function, sites, size, noise, wraps, constants, linear=function is None)
+        linear = function is None
+        return Sensors(
+            function, sites, size, noise, wraps, constants, linear, self.geometry, stations
+        )
 
-    def _count_readings(self, observe: UserFunction) -> int:
-        x = self._probe()
-        time = self.dt + (self.start_time if isinstance(self.start_time, int | float) else 0)
+    def _stations(self, given: Any, fields: Any, interpolate: bool) -> Stations | None:
+        if fields is not None and (given is None or not interpolate):
+            raise InputError("station_fields needs stations, and neither observe nor observed.")
+        if given is None:
+            return None
+        if self.geometry is None:
+            raise InputError("stations need a geometry. Give one, such as geometry=Grid((20, 30)).")
+        stations = Stations(self.geometry, given, self._first_time)
+        if interpolate:
+            if fields is None and self.geometry.fields > 1:
+                raise InputError(
+                    f"The geometry has {self.geometry.fields} fields. Say which one the stations "
+                    "read with station_fields, an index from 0 for all or a list with one for each."
+                )
+            read = _indices("station_fields", 0 if fields is None else fields, self.geometry.fields)
+            if len(read) not in (1, stations.size):
+                raise InputError(f"station_fields must be one index or {stations.size}.")
+            stations.fields = np.broadcast_to(read.numpy(), stations.size)
+        if not stations.moves:
+            stations.weights(0, torch.device("cpu")) if interpolate else stations.at(0)
+        return stations
+
+    @property
+    def _first_time(self) -> float:
+        return self.dt + (self.start_time if isinstance(self.start_time, int | float) else 0)
+
+    def _count_readings(self, observe: UserFunction | None) -> int:
+        assert observe is not None
+        x, time = self._probe(), self._first_time
         timed = f"If it is defined at the observation times alone, give obs_dim. {NUMPY_ADVICE}"
         with probing("observe", x, time, timed if "t" in observe.wants else NUMPY_ADVICE):
             return observe(x, {**self.dynamics.parameters, "t": time}, None).shape[1]
+
+    @property
+    def ring(self) -> bool:
+        """Whether the state is one field on a periodic 1-D grid, and nothing more."""
+        grid = self.geometry
+        return isinstance(grid, Grid) and grid.periodic == (True,) and grid.cells == self.dim
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -192,9 +275,17 @@ class Model:
     def _probe(self) -> Tensor:
         """Return a few prior samples, in a number that no other axis can be mistaken for."""
         count = 7 if self.dim <= 5 else 3
-        return self.from_prior(normal((count, self.dim), stream(0, 0, "probe")))
+        return self.draw_prior(count, stream(0, 0, "probe"))
+
+    def draw_prior(self, count: int, generator: Generator) -> Tensor:
+        """Return (count, dim) independent draws of the prior, none of them a given member."""
+        x = self.from_prior(normal((count, self.dim), generator))
+        if self.prior_samples is not None:
+            x[:, : self.prior_samples.dim] = self.prior_samples.new(count, generator)
+        return x
 
     def from_prior(self, noise: Tensor) -> Tensor:
+        """Turn N(0, I) rows into rows of the Gaussian prior."""
         return self.prior.to(noise.device).colour(noise).add_(self.prior_mean.to(noise.device))
 
     def unwrap(self, x: Tensor, log_weights: Tensor | None) -> Tensor:
@@ -221,6 +312,8 @@ class Model:
         """Try the model on its first gap, which ends at the first observation."""
         x = self._probe()
         check_dynamics(self.dynamics, x, start, start + min(end - start or self.dt, self.dt))
+        if not self.discrete:
+            check_integration(self.dynamics, x, start, start + min(end - start or self.dt, self.dt))
         check_sensors(self.sensors, x, end, gradient)
 
     def replace(self, **attributes: Any) -> "Model":
@@ -235,8 +328,14 @@ class Model:
         return self.replace(dynamics=replace(self.dynamics, controls=Controls(times, values)))
 
 
-def infer_dim(*settings: Any) -> int:
-    """Return the length of the longest vector or matrix among the settings, or 1."""
+def infer_dim(geometry: Any, names: Any, prior_samples: Any, *settings: Any) -> int:
+    """Return the size that the first three state, or else the longest of the settings, or 1."""
+    if isinstance(geometry, Grid | Points):
+        return geometry.dim
+    if names is not None:
+        return len(names)
+    if prior_samples is not None:
+        return PriorSamples(prior_samples, None).new(2, stream(0, 0, "probe")).shape[1]
     given = (as_tensor("A setting", s) for s in settings if s is not None and not callable(s))
     return max((value.shape[-1] for value in given if value.ndim), default=1)
 
@@ -249,28 +348,6 @@ def check_dim(dim: int, name: str = "A model", least: int = 1) -> int:
             f"so dim={dim} cannot be used."
         )
     return int(dim)
-
-
-def built_in(defaults: Mapping[str, Any], beta: float, settings: Mapping[str, Any]) -> Model:
-    """Return the model with noise β dW, and with the user's `settings` in place of `defaults`."""
-    merged, known = {**defaults, **settings}, defaults.get("parameters", {})
-    for name in settings.keys() - inspect.signature(Model).parameters:
-        raise InputError(f"This model has no setting {name!r}. Check the spelling.")
-    if known and "parameters" in settings:
-        merged["parameters"] = {**known, **settings["parameters"]}
-        for name in merged["parameters"].keys() - known:
-            raise InputError(f"The model has no parameter {name!r}; it has: {', '.join(known)}.")
-    dt = checks.number("dt", merged.get("dt", 1.0), 0, strict=True)
-    return Model(**{"process_std": checks.number("beta", beta, 0) * dt**0.5, **merged})
-
-
-def fixed_dim(name: str, dim: int | None, size: int) -> int:
-    """Return `size`, after checking that `dim` asks for no other."""
-    if dim is not None and dim != size:
-        raise InputError(
-            f"{name} has {size} variables, so dim={dim} cannot be used. Leave dim out."
-        )
-    return size
 
 
 def _indices(name: str, values: Any, size: int) -> Tensor:

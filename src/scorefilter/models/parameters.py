@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
+from scorefilter.models.black_box import BlackBox
 from scorefilter.models.functions import UserFunction
 from scorefilter.models.model import Model
+from scorefilter.models.noise import STATE_DEPENDENT
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor
 
@@ -17,53 +19,48 @@ from scorefilter.numerics.covariance import Covariance, as_tensor
 class PerSample(UserFunction):
     """A function written for constant parameters, now given one value of each for every sample.
 
-    Code such as `a * x` needs the values as a column (samples, 1), and `a * x[:, 0]` needs them
-    flat. The first call keeps whichever agrees with calling the function on one sample at a time.
-    If neither does, that slow way stays.
+    Code such as `a * x` needs the values as a column (samples, 1), `a * x[:, 0]` needs them flat,
+    and other code needs one sample at a time. The way is checked at every call, because a parameter
+    may have no effect until some later time, control or state.
     """
 
     def __init__(self, function: UserFunction, free: Sequence[str]) -> None:
         vars(self).update(vars(function))
         self.free = [name for name in free if name in self.wants]
-        self.shape: tuple[int, ...] | None = None
+        self.shapes = [(-1, 1), (-1,)]
 
     def __call__(self, x: Tensor, context: dict[str, Any], columns: int | None) -> Tensor:
         # The truth of a twin experiment keeps the constants.
         if not any(torch.is_tensor(context[name]) for name in self.free):
             return super().__call__(x, context, columns)
-        if self.shape is None:
-            self.shape = self._choose(x.detach(), context, columns)
-        return self._call(self.shape, x, context, columns)
+        if isinstance(self.function, BlackBox) and self.function.by_member:
+            given = {name: context[name] for name in self.wants}
+            return self.checked(self.function.run(x.clone(), given, self.free), x, columns)
 
-    def _call(
-        self, shape: tuple[int, ...], x: Tensor, context: dict[str, Any], columns: int | None
-    ) -> Tensor:
-        """Return the value at x, with each free parameter in this shape; () is a sample a call."""
-        if not shape and len(x) > 1:
-            rows = [self._call((), *self._rows(x, context, j, 1), columns) for j in range(len(x))]
-            return torch.cat(rows)
-        values = {name: context[name].reshape(shape).clone() for name in self.free}
-        return super().__call__(x, context | values, columns)
+        def call(shape: tuple[int, ...], rows: slice) -> Tensor:
+            own = {name: context[name][rows].reshape(shape).clone() for name in self.free}
+            own |= {"noise": context["noise"][rows]} if context.get("noise") is not None else {}
+            return UserFunction.__call__(self, x[rows], context | own, columns)
 
-    def _rows(
-        self, x: Tensor, context: dict[str, Any], first: int, count: int
-    ) -> tuple[Tensor, dict[str, Any]]:
-        own = (name for name in (*self.free, "noise") if context.get(name) is not None)
-        rows = slice(first, first + count)
-        return x[rows], context | {name: context[name][rows] for name in own}
-
-    @torch.no_grad()
-    def _choose(self, x: Tensor, context: dict[str, Any], columns: int | None) -> tuple[int, ...]:
-        x, context = self._rows(x, context, 0, 7)
-        expected = self._call((), x, context, columns)
-        for shape in ((-1, 1), (-1,)):
+        first = call((), slice(1))
+        for shape in self.shapes if len(x) > 2 else ():
             try:
-                found = self._call(shape, x, context, columns)
+                whole, rest = call(shape, slice(None)), call(shape, slice(1, None))
             except Exception:  # A shape that does not suit the function can fail in any way.
                 continue
-            if ((found - expected).abs() <= 1e-11 * expected.abs().amax(0)).all():
-                return shape
-        return ()
+            # Were the samples' values mixed, taking the first sample apart would change a result.
+            if _agree(whole, torch.cat([first, rest])):
+                self.shapes.sort(key=lambda other: other != shape)
+                return whole
+        return torch.cat([first, *(call((), slice(j, j + 1)) for j in range(1, len(x)))])
+
+
+@torch.no_grad()
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    if torch.equal(found, expected):
+        return True
+    found, expected = found.nan_to_num(0, 0, 0), expected.nan_to_num(0, 0, 0)
+    return bool(((found - expected).abs() <= 1e-11 * expected.abs().amax(0)).all())
 
 
 @torch.inference_mode(False)
@@ -93,6 +90,12 @@ def estimate_parameters(
             raise InputError(
                 f"The model has no parameter {name!r}; it has: {', '.join(known) or 'none'}."
             )
+        for noise in (model.dynamics.noise, model.sensors.noise):
+            if name in noise.constants:
+                raise InputError(
+                    f"{noise.key} is shared by all samples, so its {name} cannot be estimated. "
+                    f"{STATE_DEPENDENT[noise.name]}."
+                )
         if name not in step.wants and not (observe and name in observe.wants):
             raise InputError(f"No function of the model takes {name}, so nothing can reveal it.")
         if name in model.names:
@@ -112,7 +115,5 @@ def estimate_parameters(
         prior=Covariance(torch.cat([model.prior.std, std]), correlation),
         dynamics=replace(model.dynamics, function=PerSample(step, [*free]), free=free),
         sensors=replace(model.sensors, function=observe and PerSample(observe, [*free]), free=free),
-        # A parameter acts everywhere, so it has no place on a ring.
-        ring=False,
         quadrature_range=None,
     )

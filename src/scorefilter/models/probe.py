@@ -2,17 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError, warn
 from scorefilter.models.dynamics import Dynamics
-from scorefilter.models.sensors import Likelihood, Sensors
+from scorefilter.models.integrators import euler
+from scorefilter.models.likelihood import Likelihood
+from scorefilter.models.noise import Noise
+from scorefilter.models.sensors import Sensors
+from scorefilter.numerics.random import normal, stream
 
 NUMPY_ADVICE = "Index variables as x[:, i], and wrap NumPy code in scorefilter.from_numpy"
 # An adaptive solver that takes all samples at once couples them, but by less than this share.
 MAX_COUPLING = 0.01
+# The integrator's error over an interval is reported above this share of the state's own change.
+# Euler's steps are chosen to be rough, so they are allowed more.
+MAX_ERROR, MAX_EULER_ERROR = 0.05, 0.25
+REFINEMENT = 4
 
 
 @contextmanager
@@ -42,13 +51,49 @@ def check_dynamics(dynamics: Dynamics, x: Tensor, start: float, end: float) -> N
 
 
 @torch.no_grad()
+def check_integration(dynamics: Dynamics, x: Tensor, start: float, end: float) -> None:
+    """Warn if shorter steps of the integrator would move the states x somewhere else."""
+    if dynamics.integrator is None:
+        return
+    generator = stream(0, 0, "probe")
+    with probing(dynamics.function.role, x, start):
+        # A prior that sits at an equilibrium shows nothing until noise has moved it.
+        noisy = dynamics.advance(x, start, end, lambda z, n: normal((len(z), n), generator))
+        x = torch.cat([x, noisy])
+        coarse = dynamics.advance(x, start, end, None)
+        fine = replace(dynamics, step=dynamics.step / REFINEMENT).advance(x, start, end, None)
+        # A simulator with its own random numbers cannot be compared with itself.
+        again = dynamics.advance(x, start, end, None)
+    if not torch.equal(coarse.nan_to_num(), again.nan_to_num()):
+        return
+    error, change = (
+        gap.abs().nan_to_num(torch.inf).quantile(0.7, 0, interpolation="lower")
+        for gap in (coarse - fine, fine - x)
+    )
+    # A variable that happens to end where it began is judged against the samples' spread.
+    scale = change + 0.5 * x[: len(noisy)].std(0) * (change > 0) + 1e-9 * x.abs().amax(0)
+    most = MAX_EULER_ERROR if dynamics.integrator is euler else MAX_ERROR
+    if ((error > most * scale) | error.isinf()).any():
+        substeps = round(dynamics.interval / dynamics.step)
+        warn(
+            f"The integrator's step of {dynamics.step:g} is too long for this drift: shorter "
+            f"steps give another forecast. Raise substeps from {substeps} to {10 * substeps} or "
+            "more, until this warning stops."
+        )
+
+
+@torch.no_grad()
 def check_sensors(sensors: Sensors, x: Tensor, time: float, gradient: bool) -> None:
     """Observe the states x (samples, dim), and differentiate the likelihood if `gradient`."""
     with probing("observe", x, time):
         read = _check_rows("observe", lambda z: sensors.read(z, time), x)
-        likelihood = Likelihood(sensors, torch.zeros_like(read[0]), time)
+        # Noise need not be known for readings that turn out to be missing.
+        unknown = torch.ones(sensors.size, dtype=torch.bool, device=x.device)
+        sensors.noise.at(time, x.device, unknown)
         if gradient:
-            likelihood.gradient(x)
+            plain = replace(sensors, noise=Noise("obs", 1, None, sensors.size, {}))
+            y = torch.zeros_like(read[0]).masked_fill(sensors.silent(time), torch.nan)
+            Likelihood(plain, y, time).gradient(x)
         if sensors.sites is None or sensors.function is None:
             return
         first, x = sensors.sites[0], x.clone()

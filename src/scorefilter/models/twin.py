@@ -27,7 +27,7 @@ class Twin:
         self.constants = [float(model.dynamics.parameters[name]) for name in model.dynamics.free]
         dim = model.dim - len(self.constants)
         if self.scenario.start is None:
-            self.x = model.from_prior(normal((1, model.dim), generator))[:, :dim]
+            self.x = model.draw_prior(1, generator)[:, :dim]
         else:
             self.x = self.scenario.start(generator)
         self.model = model.replace(scenario=Scenario())
@@ -44,7 +44,7 @@ class Twin:
         generator = self.generator
         x = self.dynamics.advance(self.x, start, end, lambda _, n: normal((1, n), generator))
         self.x = x if self.scenario.jump is None else self.scenario.jump(x, number, generator)
-        noise = self.sensors.noise.at(end, x.device)
+        noise = self.sensors.noise.at(end, x.device, silent := self.sensors.silent(end))
         y = self.sensors.read(self.x, end) + noise.colour(normal((1, self.sensors.size), generator))
         if not (self.x.sum() + y.sum()).isfinite():
             raise FilterError(
@@ -55,4 +55,4 @@ class Twin:
         truth = (
             torch.cat([self.x[0], x.new_tensor(self.constants)]) if self.constants else self.x[0]
         )
-        return truth, y[0]
+        return truth, y[0].masked_fill(silent, torch.nan)

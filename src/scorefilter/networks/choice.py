@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from scorefilter.errors import InputError
 from scorefilter.numerics import checks
 
-# Beyond this many variables on a ring, a dense layer has too many weights to learn from one
-# forecast, while a convolution gets a training example from every site.
-MAX_DENSE_RING = 256
+# Beyond this many variables on a grid, a dense layer has too many weights to learn from one
+# forecast, while a convolution gets a training example from every cell.
+MAX_DENSE = 256
 
 
 @dataclass(frozen=True)
@@ -15,10 +15,10 @@ class Network:
     """Which network a learned filter builds. What is unset is chosen for the filter and model.
 
     Args:
-        kind: "dense", "conv" (for a model on a ring) or "auto".
+        kind: "dense", "conv" (for a model on a `Grid`) or "auto".
         width: Units or channels of each hidden layer.
         depth: Number of hidden layers.
-        kernel: Sites that a convolution spans; odd.
+        kernel: Cells that a convolution spans; odd.
     """
 
     kind: str = "auto"
@@ -34,8 +34,8 @@ class Network:
         if checks.whole("network.kernel", self.kernel) % 2 == 0:
             raise InputError(f"network.kernel must be odd, not {self.kernel}.")
 
-    def convolves(self, ring: bool, preferred: bool) -> bool:
-        """Return whether the network is convolutional, as `preferred` on a ring if "auto"."""
-        if self.kind == "conv" and not ring:
-            raise InputError("network=conv needs a model on a ring. Use network=dense.")
-        return self.kind == "conv" or (self.kind == "auto" and ring and preferred)
+    def convolves(self, grid: bool, preferred: bool) -> bool:
+        """Return whether the network is convolutional, as `preferred` on a grid if "auto"."""
+        if self.kind == "conv" and not grid:
+            raise InputError("network=conv needs a model on a Grid. Use network=dense.")
+        return self.kind == "conv" or (self.kind == "auto" and grid and preferred)

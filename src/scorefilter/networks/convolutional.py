@@ -1,33 +1,44 @@
-"""The score filter's convolutional network."""
+"""The score filter's networks on a grid."""
 
 from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from scorefilter.networks.layers import Layer, ScoreNetwork
+from scorefilter.geometry.grid import Grid
+from scorefilter.networks.layers import Layer, ScoreNetwork, channels_first, channels_last, padded
 from scorefilter.numerics.chunks import rows_per_chunk
 
 
+def score_channels(grid: Grid, features: Tensor, conditions: Tensor) -> Tensor:
+    """Return (samples, *shape, channels): the fields, then any parameters, then the conditions."""
+    z = features[..., 0]
+    fields = z[:, : grid.dim].reshape(-1, grid.fields, *grid.shape).movedim(1, -1)
+    shared = torch.cat([z[:, grid.dim :], conditions.to(z)], 1)
+    shared = shared.reshape(len(z), *[1] * grid.axes, -1).expand(-1, *grid.shape, -1)
+    return torch.cat([fields, shared], -1)
+
+
+def flat_score(fields: Tensor, dim: int) -> Tensor:
+    """Turn (samples, *shape, fields) into (samples, dim, 1), with zeros for any parameters."""
+    flat = fields.movedim(-1, 1).flatten(1)
+    return F.pad(flat, (0, dim - flat.shape[1]))[..., None]
+
+
 class Conv(ScoreNetwork):
-    """Periodic convolutions, whose weights serve every site of a ring of any size.
+    """Convolutions, whose weights serve every cell of a grid of any size."""
 
-    Attributes:
-        reach: How many sites to each side an output depends on.
-    """
-
-    def __init__(self, inputs: int, extras: int, outputs: int, width: int, depth: int, kernel: int):
-        sizes = [inputs + extras, *[width] * depth]
-        hidden = [Layer(a, b, kernel) for a, b in pairwise(sizes)]
-        super().__init__([*hidden, Layer(width, outputs)])
-        self.reach = depth * (kernel // 2)
+    def __init__(self, grid: Grid, extras: int, width: int, depth: int, kernel: int):
+        sizes = [grid.fields + extras, *[width] * depth]
+        hidden = [Layer(a, b, kernel, grid.axes) for a, b in pairwise(sizes)]
+        super().__init__([*hidden, Layer(width, grid.fields, 1, grid.axes)])
+        self.grid, self.reach = grid, depth * (kernel // 2)
 
     def forward(self, features: Tensor, conditions: Tensor) -> Tensor:
-        features, sites = features.to(self.dtype), features.shape[1]
-        index = torch.arange(-self.reach, sites + self.reach, device=features.device)
-        features = features[:, index % sites]
-        shared = conditions.to(self.dtype)[:, None].expand(-1, features.shape[1], -1)
-        x = torch.cat([features, shared], 2)[:, None].permute(0, 3, 1, 2)
+        x = score_channels(self.grid, features.to(self.dtype), conditions)
+        x = channels_first(padded(x, self.grid, self.reach))
         # The hidden layers are wider than the input, so their pieces must be shorter.
-        parts = x.split(rows_per_chunk(4 * sites, x.device))
-        return torch.cat([self.through(part)[:, :, 0].mT for part in parts])
+        parts = x.split(rows_per_chunk(4 * self.grid.cells, x.device))
+        fields = [channels_last(self.through(part), self.grid.axes) for part in parts]
+        return flat_score(torch.cat(fields), features.shape[1])

@@ -1,33 +1,38 @@
-"""The networks behind the score models.
+"""What every network is made of.
 
-Each maps features (samples, dim, inputs) and conditions (samples, extras) to
-(samples, dim, outputs). Weights are drawn by `reset` alone, never from the global random state.
+Weights are drawn by `reset` alone, never from the global random state.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn import functional as F
+
+from scorefilter.geometry.grid import Grid
 
 # Below this, handing a matrix to oneDNN costs more than it saves.
 MIN_ONEDNN_PRODUCTS = 2_000_000
 
 
 class Layer(nn.Module):
-    """An affine map of (samples, inputs), or a convolution of (samples, inputs, 1, sites)."""
+    """An affine map of (samples, inputs), or a convolution of what `channels_first` returns."""
 
-    def __init__(self, inputs: int, outputs: int, kernel: int = 1) -> None:
+    def __init__(self, inputs: int, outputs: int, kernel: int = 1, axes: int = 1) -> None:
         super().__init__()
-        weight = torch.zeros(outputs, 1, kernel, inputs, dtype=torch.float32, device="cpu")
+        span = (1, kernel) if axes == 1 else (kernel,) * axes
+        weight = torch.zeros(outputs, *span, inputs, dtype=torch.float32, device="cpu")
         # Channels last is the layout that oneDNN convolves fastest.
-        self.weight = nn.Parameter(weight.permute(0, 3, 1, 2))
+        self.weight = nn.Parameter(weight.movedim(-1, 1))
         self.bias = nn.Parameter(weight.new_zeros(outputs))
 
     def forward(self, x: Tensor, activate: bool = False) -> Tensor:
         """Return the layer's output, passed through SiLU if `activate`."""
-        if x.ndim == 4:
-            x = F.conv2d(x, self.weight, self.bias)
+        if x.ndim > 2:
+            x = (F.conv2d if x.ndim == 4 else F.conv3d)(x, self.weight, self.bias)
         elif x.shape[0] * self.weight.numel() < MIN_ONEDNN_PRODUCTS or not _suits_onednn(x):
             x = F.linear(x, self.weight.flatten(1), self.bias)
         elif torch.is_grad_enabled():
@@ -39,6 +44,37 @@ class Layer(nn.Module):
         return F.silu(x) if activate else x
 
 
+def channels_first(x: Tensor) -> Tensor:
+    """View (samples, *shape, channels) as a convolution takes it, where a line is one row."""
+    return (x[:, None] if x.ndim == 3 else x).movedim(-1, 1)
+
+
+def channels_last(x: Tensor, axes: int) -> Tensor:
+    """Undo `channels_first`."""
+    return (x[:, :, 0] if axes == 1 else x).movedim(1, -1)
+
+
+def padded(x: Tensor, grid: Grid, reach: int) -> Tensor:
+    """Extend (samples, *shape, channels) by `reach` cells, wrapping round or repeating a wall."""
+    for axis, size in enumerate(grid.shape):
+        index = torch.arange(-reach, size + reach, device=x.device)
+        x = x.index_select(
+            axis + 1, index % size if grid.periodic[axis] else index.clamp(0, size - 1)
+        )
+    return x
+
+
+@contextmanager
+def without_onednn() -> Iterator[None]:
+    """Switch oneDNN off. `mkldnn.flags` also takes settings that vary with torch's version."""
+    backend: Any = torch.backends.mkldnn
+    before, backend.enabled = backend.enabled, False
+    try:
+        yield
+    finally:
+        backend.enabled = before
+
+
 def _suits_onednn(x: Tensor) -> bool:
     """Return whether oneDNN can multiply x. On AMD processors it is twice as fast as the BLAS."""
     usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
@@ -47,9 +83,15 @@ def _suits_onednn(x: Tensor) -> bool:
 
 
 class ScoreNetwork(nn.Module):
-    """Hidden layers with SiLU, and a last layer that starts at zero."""
+    """Hidden layers with SiLU, and a last layer that starts at zero.
+
+    Attributes:
+        reach: How many cells to each side an output of a convolution depends on.
+        random: Whether it may draw from the global generator while it trains, as dropout does.
+    """
 
     reach = 0
+    random = False
 
     def __init__(self, layers: list[Layer]) -> None:
         super().__init__()
@@ -64,7 +106,17 @@ class ScoreNetwork(nn.Module):
             layer.weight.uniform_(-1, 1, generator=generator).mul_(math.sqrt(3) * bound)
             layer.bias.uniform_(-1, 1, generator=generator).mul_(bound)
 
+    def tensors(self) -> list[Tensor]:
+        """Return all that is learned: the parameters, and then any buffers."""
+        return [*self.parameters(), *self.buffers()]
+
+    def load(self, tensors: list[Tensor]) -> None:
+        """Take the values of stored `tensors`."""
+        for own, stored in zip(self.tensors(), tensors, strict=True):
+            own.data.copy_(stored)
+
     def through(self, x: Tensor) -> Tensor:
+        """Apply the layers in turn."""
         *hidden, last = self.layers
         for layer in hidden:
             x = layer.forward(x, activate=True)

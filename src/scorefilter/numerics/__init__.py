@@ -1,1 +1,1 @@
-"""Random draws, covariances and ring geometry, which every layer above shares."""
+"""Random draws, covariances and checks of settings, which every layer above shares."""

@@ -116,6 +116,11 @@ class Covariance:
         return square_root(self.correlation)
 
     @cached_property
+    def root(self) -> Tensor:
+        """L (size, size) with L Lᵀ = Σ."""
+        return torch.diag(self.std) if self.correlation is None else self.std[:, None] * self._root
+
+    @cached_property
     def _whitener(self) -> Tensor:
         assert self.correlation is not None
         return torch.linalg.inv(torch.linalg.cholesky(self.correlation))

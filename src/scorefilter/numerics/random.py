@@ -1,6 +1,8 @@
 """Random draws. Each takes an explicit generator, and lands on that generator's device."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -14,6 +16,23 @@ def stream(seed: int, repeat: int, purpose: str, device: torch.device | str = "c
     """Return the generator of `purpose`, independent of every other seed, repeat and purpose."""
     key = np.random.SeedSequence(seed, spawn_key=(repeat, *purpose.encode()))
     return Generator(device).manual_seed(int(key.generate_state(1, np.uint64)[0] >> 1))
+
+
+def seed_from(generator: Generator) -> int:
+    """Return a seed for another library's random numbers."""
+    return int(uniform((), generator) * 2**53)
+
+
+@contextmanager
+def borrowed(generator: Generator) -> Iterator[None]:
+    """Seed torch's global generator from this one, for code that takes none, then restore it."""
+    device = generator.device
+    with torch.random.fork_rng([] if device.type == "cpu" else [device]):
+        seed = seed_from(generator)
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+        yield
 
 
 def normal(shape: tuple[int, ...], generator: Generator) -> Tensor:

@@ -13,15 +13,17 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, State
+from scorefilter.filters.kalman import KalmanFilter
 from scorefilter.metrics.quadrature import QuadratureFilter
 from scorefilter.metrics.scores import Ensemble, against_truth, marginals
+from scorefilter.models.dynamics import counting_runs
 from scorefilter.models.model import Model, Scenario
 from scorefilter.models.twin import Twin
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
 from scorefilter.run.monitor import Monitor
 from scorefilter.run.problem import Problem
-from scorefilter.run.recording import Recorder
+from scorefilter.run.recording import RESERVED, Recorder
 from scorefilter.run.resources import check_memory
 
 
@@ -40,19 +42,24 @@ class Tracker:
             self.state, self.monitor = State(**start["state"]), Monitor(**start["monitor"])
         else:
             with torch.no_grad():
-                self.state, self.monitor = filter.start(self.model, start, generator), Monitor()
+                self.state, self.monitor = (
+                    filter.start(self.model, start, generator),
+                    Monitor.of(model),
+                )
 
     @torch.no_grad()
     def step(self, y: Tensor, time: float) -> dict[str, Any]:
         """Predict to `time` and update on y (sensors,). Return the estimate and diagnostics."""
         began = clock.perf_counter()
-        forecast = self.filter.predict(self.model, self.state, time, self.generator)
-        self.state, info = self.filter.update(self.model, forecast, y, self.generator)
-        record = {"seconds": clock.perf_counter() - began, **info}
+        with counting_runs() as runs:
+            forecast = self.filter.predict(self.model, self.state, time, self.generator)
+            self.state, info = self.filter.update(self.model, forecast, y, self.generator)
+        record: dict[str, Any] = {"seconds": clock.perf_counter() - began, "forecasts": sum(runs)}
+        self.width: Tensor | None = info.pop("width", None)
+        record |= {name: _diagnostic(name, value) for name, value in info.items()}
         for name in ("innovation", "predicted"):
-            record[name] = info[name].cpu().numpy() if name in info else np.full(len(y), np.nan)
-        self.width: Tensor | None = record.pop("width", None)
-        self.marginals = marginals(self.state)
+            record.setdefault(name, np.full(len(y), np.nan))
+        self.marginals = marginals(self.filter, self.state)
         mean, std = self.marginals.mean, self.marginals.std
         record |= {"mean": mean, "std": std, "quantiles": self.marginals.quantiles()}
         record["spread"] = math.sqrt(np.square(std).sum() / len(std))
@@ -62,6 +69,20 @@ class Tracker:
         """Return all that is needed to go on, as tensors and plain values."""
         state, generator = dict(vars(self.state)), self.generator.get_state()
         return {"state": state, "generator": generator, "monitor": asdict(self.monitor)}
+
+
+def _diagnostic(name: str, value: Any) -> Any:
+    """Return a filter's diagnostic as a number or a vector."""
+    if name in RESERVED:
+        raise InputError(f"The results already have {name!r}. Rename the filter's diagnostic.")
+    if isinstance(value, int | float):
+        return value
+    array = np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value)
+    if array.dtype.kind not in "biuf" or array.ndim > 1:
+        raise InputError(
+            f"The diagnostic {name!r} must be a number or a vector, not {value!r:.60}."
+        )
+    return array if array.ndim else float(array)
 
 
 @dataclass(frozen=True)
@@ -98,6 +119,7 @@ class Assimilation:
         self.recorder = Recorder(problem, repeats, folder)
         first = float(problem.times[0])
         check(problem.model, filter, problem.start, first, self.recorder.rows, folder is not None)
+        _check_sensors(problem)
         self.quadrature = QuadratureFilter.of(problem.model)
         self.tracker: Tracker | None = None
         self.twin: Twin | None = None
@@ -135,6 +157,8 @@ class Assimilation:
             truth = None if problem.truth is None else problem.truth[index]
 
         record = tracker.step(y, end) | {"observations": y.numpy()}
+        if index == len(problem.times) - 1:
+            tracker.monitor.finish(end)
 
         if truth is not None:
             record["truth"] = truth = problem.model.nearest_turn(truth, record["mean"])
@@ -162,6 +186,16 @@ class Assimilation:
             self.twin.generator.set_state(snapshot["twin"]["generator"])
 
 
+def _check_sensors(problem: Problem) -> None:
+    """Try noise and stations that change with time on every row, so that no row stops the run."""
+    sensors, y = problem.model.sensors, problem.observations
+    if sensors.noise.varies or (sensors.stations is not None and sensors.stations.moves):
+        for row, time in enumerate(problem.times.tolist()):
+            missing = sensors.silent(time) if y is None else torch.from_numpy(np.isnan(y[row]))
+            if not missing.all():
+                sensors.noise_at(time, missing)
+
+
 def to_device(tree: Any, device: torch.device) -> Any:
     """Return nested dictionaries and lists with every tensor in them on `device`."""
     if isinstance(tree, dict):
@@ -179,4 +213,6 @@ def check(
         raise InputError(f"filter must be a filter such as scorefilter.EnKF(), not {filter!r:.60}.")
     check_memory(model, filter, rows, streamed)
     filter.check(model)
+    if model.prior_samples is not None and not isinstance(filter, KalmanFilter):
+        model.prior_samples.require(filter.samples)
     model.try_out(start, end, filter.needs_gradient)

@@ -27,6 +27,21 @@ AXES = {
     "innovation": ("sensor",),
     "rank_histogram": ("rank",),
 }
+# Names that a filter's own diagnostics cannot have.
+RESERVED = {
+    *(
+        "mean",
+        "std",
+        "quantiles",
+        "truth",
+        "observations",
+        "rank_histogram",
+        "seconds",
+        "forecasts",
+    ),
+    *("rmse", "rmse_curve", "spread", "crps", "coverage", "nis", "outlier", "lost", "too_few"),
+    *("repeat", "time", "variable", "sensor", "quantile", "rank", "reads"),
+}
 
 
 class Recorder:
@@ -41,6 +56,8 @@ class Recorder:
     def add(self, record: dict[str, Any]) -> None:
         """Store one step."""
         for name, value in record.items():
+            if name not in AXES and np.ndim(value):
+                value = self._full(name, value, ~np.isnan(record["observations"]))
             if name not in self.arrays and name not in self.on_disk:
                 self._allocate(name, np.shape(value))
             if name in self.arrays:
@@ -51,6 +68,26 @@ class Recorder:
                     file.seek(self.count * row.nbytes)
                     file.write(row.data)
         self.count += 1
+
+    def _full(self, name: str, value: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """Return a filter's vector with one entry a variable or a sensor, as it had before."""
+        dim = self.problem.model.dim
+        sizes = self.arrays[name].shape[1:] if name in self.arrays else (dim, len(present))
+        if len(value) in sizes:
+            return value
+        if len(value) != present.sum() or len(present) not in sizes:
+            raise InputError(
+                f"The diagnostic {name!r} has {len(value)} entries. Give it one a variable ({dim}) "
+                f"or one a sensor ({len(present)}), the same at every step."
+            )
+        full = np.full(len(present), np.nan)
+        full[present] = value
+        return full
+
+    def _axes(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        if name in AXES or not shape:
+            return AXES.get(name, ())
+        return ("variable",) if shape == (self.problem.model.dim,) else ("sensor",)
 
     def _allocate(self, name: str, shape: tuple[int, ...]) -> None:
         large = 8 * self.rows * math.prod(shape) > MAX_BYTES_IN_MEMORY
@@ -98,7 +135,10 @@ class Recorder:
             mapped[self.count :] = np.nan
             arrays[name] = mapped
         variables = {
-            name: (("repeat", "time", *AXES.get(name, ())), a.reshape(repeats, steps, *a.shape[1:]))
+            name: (
+                ("repeat", "time", *self._axes(name, a.shape[1:])),
+                a.reshape(repeats, steps, *a.shape[1:]),
+            )
             for name, a in arrays.items()
         }
         sensors = problem.sensor_names or [f"y{i + 1}" for i in range(model.sensors.size)]
@@ -121,18 +161,19 @@ class Recorder:
 def summarise(results: xr.Dataset) -> dict[str, float | None]:
     """Return the flat numbers that describe a run; None stands for what it cannot know.
 
-    `rmse`, `spread`, `crps`, `coverage`, `nis` and `grid_distance` are means over time and
-    repeats. `log_likelihood` is summed over time, and is a mean over repeats. `seconds` is the
-    total spent filtering, and `lost` and `outlier` count the steps so flagged.
+    `rmse`, `spread`, `crps`, `coverage`, `nis`, `grid_distance` and `forecasts` are means over
+    time and repeats.
+    `log_likelihood` is summed over time, and is a mean over repeats. `seconds` is the
+    total spent filtering, and `lost`, `outlier` and `too_few` count the steps so flagged.
     """
 
     def reduce(name: str, how: Any) -> float | None:
         values = results[name].values if name in results else np.array(np.nan)
         return None if np.isnan(values).all() else float(how(values))
 
-    means = ("rmse", "spread", "crps", "coverage", "nis", "grid_distance")
+    means = ("rmse", "spread", "crps", "coverage", "nis", "grid_distance", "forecasts")
     return {
         **{name: reduce(name, np.nanmean) for name in means},
         "log_likelihood": reduce("log_likelihood", lambda values: np.nansum(values) / len(values)),
-        **{name: reduce(name, np.nansum) for name in ("seconds", "lost", "outlier")},
+        **{name: reduce(name, np.nansum) for name in ("seconds", "lost", "outlier", "too_few")},
     }

@@ -1,18 +1,22 @@
 """One filtering step's fit."""
 
+import copy
 import logging
 import signal
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Generator
 
+from scorefilter.errors import InputError
 from scorefilter.networks.layers import ScoreNetwork
+from scorefilter.numerics.random import borrowed
 from scorefilter.training.module import ScoreModule, Task
 from scorefilter.training.warm_start import WarmStart
 
@@ -33,25 +37,46 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+def check_callbacks(callbacks: Sequence[Any]) -> None:
+    """Raise `InputError` unless each is a callback of this Lightning."""
+    for callback in callbacks:
+        if not isinstance(callback, Callback):
+            raise InputError(
+                f"callbacks must each be a lightning.pytorch.Callback, not {callback!r:.60}."
+            )
+
+
 class Learner:
     """A Trainer and its module, reused for every fit. What is learned goes in and comes out."""
 
     def __init__(
-        self, network: ScoreNetwork, device: torch.device, precision: Any, warm_start: bool
+        self,
+        network: ScoreNetwork,
+        device: torch.device,
+        precision: Any,
+        warm_start: bool,
+        callbacks: Sequence[Callback] = (),
     ) -> None:
-        self.network, self.device = network, device
-        self.module = ScoreModule(network)
+        self.network, self.device, self.callbacks = network, device, callbacks
+        self.module = ScoreModule(network, hooks=bool(callbacks))
         self.warm_start = WarmStart() if warm_start else None
+        # Lightning refuses a callback whose feature is off, and adds its own where one is on.
+        features: dict[str, Any] = {
+            "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
+            "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
+            "enable_model_summary": False,
+            "logger": False,
+        }
         with _quiet():
             self.trainer = Trainer(
                 accelerator=device.type,
                 devices=1 if device.type == "cpu" else [device.index or 0],
                 precision=precision,
-                callbacks=[self.warm_start] if self.warm_start else [],
+                callbacks=[*([self.warm_start] if self.warm_start else []), *callbacks],
                 # Under SLURM, Lightning would otherwise take over the job's signals.
                 plugins=[LightningEnvironment()],
                 max_epochs=-1,
-                barebones=True,
+                **(features if callbacks else {"barebones": True}),
             )
         # Lightning's SIGTERM handler exits with status 0, which would pass for a finished run.
         self.trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
@@ -70,19 +95,29 @@ class Learner:
         Returns:
             What to carry to the next fit, "weights" among it, and the diagnostics.
         """
+        carried = dict(carried)
+        # A callback's own state travels with the filter's, and so survives a checkpoint.
+        states = carried.pop("callbacks", {})
+        for callback in self.callbacks:
+            if states.get(callback.state_key):
+                callback.load_state_dict(copy.deepcopy(states[callback.state_key]))
         if self.warm_start is None or not carried:
             self.network.reset(generator)
         if self.warm_start is not None:
             self.warm_start.carried = carried
         module = self.module.train()
         module.assign(task, budget, learning_rate, patience)
-        self._run()
+        with borrowed(generator) if self.network.random else nullcontext():
+            self._run()
         # The Trainer leaves the module on the CPU.
         module.to(self.device).eval()
         info = {"loss": module.loss, "held_out": module.held_out, "train_steps": module.steps}
         if self.warm_start is not None:
-            return self.warm_start.carried, info
-        return {"weights": [p.detach().clone() for p in self.network.parameters()]}, info
+            carried = self.warm_start.carried
+        else:
+            carried = {"weights": [tensor.detach().clone() for tensor in self.network.tensors()]}
+        states = {c.state_key: copy.deepcopy(c.state_dict()) for c in self.callbacks}
+        return carried | ({"callbacks": states} if states else {}), info
 
     def _run(self) -> None:
         self.trainer.should_stop = False

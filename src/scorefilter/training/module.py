@@ -5,7 +5,9 @@ from typing import Any, Protocol
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
+
+from scorefilter.networks.layers import ScoreNetwork
 
 # Optimiser steps between two looks at the held-out loss.
 ROUND = 10
@@ -24,8 +26,9 @@ class Task(Protocol):
 class ScoreModule(LightningModule):
     """A network, its Adam optimiser, and the task at hand.
 
-    One Lightning batch is a round of optimiser steps, which keeps the Trainer's own cost small
-    beside steps that take a millisecond.
+    With users' callbacks, a Lightning batch is one optimiser step, so that every hook fires.
+    Without, it is a round of steps, which keeps the Trainer's own cost small beside steps that take
+    a millisecond. The arithmetic is the same.
 
     Attributes:
         steps: Optimiser steps taken on this task.
@@ -33,10 +36,10 @@ class ScoreModule(LightningModule):
         held_out: Held-out loss after the last round; NaN without early stopping.
     """
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: ScoreNetwork, hooks: bool) -> None:
         super().__init__()
         self.network = network
-        self.automatic_optimization = False
+        self.automatic_optimization = hooks
 
     def assign(self, task: Task, budget: int, learning_rate: float, patience: int | None) -> None:
         """Set the next `fit`: `budget` steps, or fewer after `patience` rounds with no gain."""
@@ -44,33 +47,49 @@ class ScoreModule(LightningModule):
         self.learning_rate = learning_rate
         self.steps, self.loss, self.held_out = 0, math.nan, math.nan
         self._best, self._stale = math.inf, 0
+        self._losses: list[Tensor] = []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=self.learning_rate, fused=True)
 
-    def training_step(self, batch: Any, index: int) -> None:
+    def training_step(self, batch: Any, index: int) -> Tensor | None:
         if self.steps == 0:
             self._look()
-        optimizer, losses = self.trainer.optimizers[0], []
+        if self.automatic_optimization:
+            loss = self._next_loss()
+            self.log("loss", loss, batch_size=1)
+            return loss
+        optimizer = self.trainer.optimizers[0]
         for _ in range(min(ROUND, self.budget - self.steps)):
-            loss = self.task.loss()
+            loss = self._next_loss()
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
-            # Under mixed precision, autocast would go on using its copy of the old weights.
-            torch.clear_autocast_cache()
-            losses.append(loss.detach())
-        self.steps += len(losses)
-        self.loss = float(torch.stack(losses).mean())
-        self._look()
+        return None
+
+    def _next_loss(self) -> Tensor:
+        # Under mixed precision, autocast would go on using its copy of the old weights.
+        torch.clear_autocast_cache()
+        loss = self.task.loss()
+        self.steps += 1
+        self._losses.append(loss.detach())
+        return loss
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        over = self.steps >= self.budget or self.trainer.should_stop
+        if not over and len(self._losses) < ROUND:
+            return
+        self.loss, self._losses = float(torch.stack(self._losses).mean()), []
+        with self.trainer.precision_plugin.forward_context():
+            self._look()
         stalled = self.patience is not None and self._stale >= self.patience
-        self.trainer.should_stop = stalled or self.steps >= self.budget
+        self.trainer.should_stop = over or stalled
 
     def _look(self) -> None:
         if self.patience is None:
             return
+        torch.clear_autocast_cache()
         with torch.no_grad():
             self.held_out = float(self.task.held_out())
-        torch.clear_autocast_cache()
         self._stale = 0 if self.held_out < self._best * (1 - 1e-4) else self._stale + 1
         self._best = min(self._best, self.held_out)

@@ -4,6 +4,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from scorefilter.networks.layers import ScoreNetwork
+
 
 class WarmStart(Callback):
     """Start each `fit` from the weights and Adam moments at which the last one ended.
@@ -11,7 +13,7 @@ class WarmStart(Callback):
     Lightning builds a new optimiser for every `fit`, so the moments are lost without this.
 
     Attributes:
-        carried: "weights" and "moments", each with one entry a parameter; empty before the first
+        carried: the network's "weights", and Adam's "moments"; empty before the first
             fit. It is never changed in place, so a filter's earlier states stay valid.
     """
 
@@ -22,14 +24,18 @@ class WarmStart(Callback):
         if not self.carried:
             return
         state = trainer.optimizers[0].state
-        saved = zip(self.carried["weights"], self.carried["moments"], strict=True)
-        for parameter, (weight, moments) in zip(pl_module.parameters(), saved, strict=True):
-            parameter.data.copy_(weight)
+        _network(pl_module).load(self.carried["weights"])
+        for parameter, moments in zip(pl_module.parameters(), self.carried["moments"], strict=True):
             state[parameter] = {k: v.to(parameter.device, copy=True) for k, v in moments.items()}
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         state = trainer.optimizers[0].state
         self.carried = {
-            "weights": [parameter.detach().clone() for parameter in pl_module.parameters()],
+            "weights": [tensor.detach().clone() for tensor in _network(pl_module).tensors()],
             "moments": [dict(state[parameter]) for parameter in pl_module.parameters()],
         }
+
+
+def _network(module: LightningModule) -> ScoreNetwork:
+    assert isinstance(module.network, ScoreNetwork)
+    return module.network

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from scorefilter.filters.conditional.pairs import Pairs
-from scorefilter.geometry import ring
+from scorefilter.numerics.blocks import Blocks
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.moments import standardise
 
@@ -116,7 +116,7 @@ def _regress(pairs: Pairs, innovations: Tensor, local: bool) -> Tensor:
     soft = 2 * (u / 2).tanh()
     products = [soft * soft.roll(lag, 1) for lag in range(LAGS)]
     targets = [u, *(product.sub_(product.mean(0)) for product in products)]
-    blocks = [ring.to_blocks(target, block).mT for target in targets]
+    blocks = [Blocks(block).cut(target).mT for target in targets]
     fit = by_rows(_regress_blocks, w.clamp(-LIMIT, LIMIT), *blocks).unflatten(1, (-1, block))
     return fit.permute(1, 3, 0, 2).reshape(1 + LAGS, samples + 1, -1)[..., :dim]
 

@@ -19,16 +19,13 @@ from scorefilter.filters.conditional.features import (
 from scorefilter.filters.conditional.flow import ConditionalMatching, Law, outputs
 from scorefilter.filters.conditional.pairs import Pairs
 from scorefilter.filters.conditional.skill import Skill
-from scorefilter.filters.ensemble.analysis import (
-    global_analysis,
-    local_analysis,
-    require_ring,
-    spread_out,
-)
+from scorefilter.filters.ensemble.analysis import global_analysis
+from scorefilter.filters.ensemble.inflation import spread_out
+from scorefilter.filters.ensemble.local import local_analysis, require_positions
 from scorefilter.filters.learned import LearnedFilter
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
-from scorefilter.networks.choice import MAX_DENSE_RING
+from scorefilter.networks.choice import MAX_DENSE, Network
 from scorefilter.networks.gated import GatedConv, GatedDense
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
@@ -84,7 +81,7 @@ class ConditionalFilter(LearnedFilter):
     def check(self, model: Model) -> None:
         super().check(model)
         if self.radius is not None:
-            require_ring(model, "Localisation")
+            require_positions(model)
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         """Return (count, dim) new draws from the samples, smoothed so as to keep two moments."""
@@ -198,11 +195,13 @@ class ConditionalFilter(LearnedFilter):
 
     def _convolves(self, model: Model) -> bool:
         # A convolution sees the readings themselves only if it knows where they are.
-        preferred = model.sensors.sites is not None or model.dim > MAX_DENSE_RING
+        preferred = model.sensors.sites is not None or model.dim > MAX_DENSE
+        assert isinstance(self.network, Network)
         return self.network.convolves(model.ring, preferred)
 
     def build(self, model: Model) -> ScoreNetwork:
         spec, dim, local = self.network, model.dim, self._convolves(model)
+        assert isinstance(spec, Network)
         size = outputs(dim, local)
         if local:
             inputs = FEATURES + SENSOR_FEATURES
@@ -219,7 +218,7 @@ def _kalman(
         # Under a correlated Σ, whiten undoes colour only up to a rotation.
         noise = likelihood.noise.whiten(likelihood.noise.colour(noise))
     if radius is not None:
-        return local_analysis(x, likelihood, radius, noise)
+        return local_analysis(x, likelihood, radius, noise)[0]
     return global_analysis(x, likelihood, noise)[0]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.models.sensors import Likelihood
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.moments import standardise
 from scorefilter.numerics.random import normal
 

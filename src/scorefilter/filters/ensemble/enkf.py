@@ -1,46 +1,84 @@
-"""The ensemble Kalman filter."""
+"""The ensemble Kalman filter.
+
+Evensen (1994), with the perturbed observations of Burgers, van Leeuwen and Evensen (1998), or as
+the ensemble transform of Bishop, Etherton and Majumdar (2001).
+"""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from scorefilter.filters.base import Filter, Info, State
-from scorefilter.filters.ensemble.analysis import (
-    global_analysis,
-    local_analysis,
-    require_ring,
-    spread_out,
-)
+from scorefilter.filters.ensemble.analysis import global_analysis
+from scorefilter.filters.ensemble.inflation import adapted, check_inflation, relaxed, spread_out
+from scorefilter.filters.ensemble.local import local_analysis, require_positions
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
 
 
 @dataclass(kw_only=True)
-class EnKF(Filter):
-    """The EnKF, with perturbed observations as in the paper, or in square-root form.
+class EnsembleFilter(Filter):
+    """What the ensemble Kalman filters share.
 
     Args:
-        square_root: Transform the anomalies, then rotate them at random, with no perturbations.
-        inflation: Factor on the anomalies after each update.
-        radius: Gaspari–Cohn localisation radius in sites, for a model on a ring.
+        inflation: The factor on the anomalies after each update, or "auto" to estimate it from the
+            innovations.
+        relaxation: The share, from 0 to 1, of each variable's lost spread to give back.
+        radius: The Gaspari–Cohn localisation radius, in the geometry's units.
     """
 
-    samples: int = 100
-    square_root: bool = False
-    inflation: float = 1.0
+    inflation: float | Literal["auto"] = 1.0
+    relaxation: float = 0.0
     radius: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.flag("square_root", self.square_root)
-        checks.number("inflation", self.inflation, 1)
+        check_inflation(self.inflation, self.relaxation)
         if self.radius is not None:
             checks.number("radius", self.radius, 0, strict=True)
 
     def check(self, model: Model) -> None:
         if self.radius is not None:
-            require_ring(model, "Localisation")
+            require_positions(model)
+
+    def factors(
+        self, forecast: State, analysis: Tensor, likelihood: Likelihood, freedom: float
+    ) -> tuple[Tensor | float, State, Info]:
+        """Return the factors on the analysis anomalies, the state's new memory, and diagnostics.
+
+        An update with `freedom` degrees of freedom for signal also removes that share of the
+        members' own from every variable, by chance correlations. `variance_kept` is what is left
+        of a variance that should have stayed the same, once the factors are applied.
+        """
+        x, info = forecast.samples, {}
+        kept = max(0.0, 1 - freedom / (len(x) - 1))
+        factor = relaxed(x, analysis, self.relaxation) if self.relaxation else 1.0
+        root = kept**0.5 + self.relaxation * (1 - kept**0.5)
+        if self.inflation == "auto":
+            found, memory = adapted(x, analysis, likelihood, forecast.memory.get("inflation"))
+            forecast, factor = forecast.remember(inflation=memory), factor * found
+            info["inflation"] = typical = float(found.mean())
+        else:
+            factor, typical = factor * self.inflation, self.inflation
+        return factor, forecast, info | {"variance_kept": (root * typical) ** 2}
+
+
+@dataclass(kw_only=True)
+class EnKF(EnsembleFilter):
+    """The EnKF, with perturbed observations as in the paper, or in square-root form.
+
+    Args:
+        square_root: Transform the anomalies, then rotate them at random, with no perturbations.
+    """
+
+    samples: int = 100
+    square_root: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.flag("square_root", self.square_root)
 
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
@@ -48,8 +86,9 @@ class EnKF(Filter):
         x, info = state.samples, {}
         noise = None if self.square_root else self.noise(len(x), likelihood.size, generator, x)
         if self.radius is None:
-            x, info["log_likelihood"] = global_analysis(x, likelihood, noise)
+            x, freedom, info["log_likelihood"] = global_analysis(x, likelihood, noise)
         else:
-            x = local_analysis(x, likelihood, self.radius, noise)
-        x = spread_out(x, self.inflation, self.square_root, generator)
-        return replace(state, samples=x), info
+            x, freedom = local_analysis(x, likelihood, self.radius, noise)
+        factor, state, found = self.factors(state, x, likelihood, freedom)
+        x = spread_out(x, factor, self.square_root, generator)
+        return replace(state, samples=x), info | found

@@ -1,4 +1,4 @@
-"""The auxiliary particle filter."""
+"""The auxiliary particle filter of Pitt and Shephard (1999)."""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from scorefilter.filters.base import MAX_TYPICAL, Filter, Info, State
 from scorefilter.filters.particle.bootstrap import BootstrapFilter, effective_size, normalise
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics.covariance import Covariance
 
 MAX_JOINT_READINGS = 200
@@ -51,7 +51,9 @@ class AuxiliaryParticleFilter(BootstrapFilter):
         assert state.log_weights is not None
         second = likelihood.log_prob(state.samples) - ahead[chosen]
         second = second.masked_fill(state.log_weights.isinf(), -math.inf)
-        return self.weigh(state, second + (total - math.log(self.samples)))
+        state, info = self.weigh(state, second + (total - math.log(self.samples)))
+        # Children of one parent are not many particles, however even their weights.
+        return state, info | {"ess": min(info["ess"], effective_size(first))}
 
 
 def _predictive(likelihood: Likelihood, noisy: Tensor, means: Tensor) -> Covariance:

@@ -1,4 +1,7 @@
-"""The bootstrap particle filter."""
+"""The bootstrap particle filter of Gordon, Salmond and Smith (1993).
+
+Resampling is systematic (Kitagawa 1996), and may be regularised (Musso, Oudjane and Le Gland 2001).
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,8 +11,8 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import FilterError
 from scorefilter.filters.base import Filter, Info, State
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
 from scorefilter.numerics import checks
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.covariance import square_root
@@ -109,6 +112,8 @@ class BootstrapFilter(Filter):
     ) -> Tensor:
         # Particles are independent, so each chunk crosses the whole gap while it is in the cache.
         cross = super().propagate
+        if model.dynamics.function.black_box:
+            return cross(model, x, start, end, generator)
         return by_rows(lambda part: cross(model, part, start, end, generator), x)
 
     def noise(

@@ -1,4 +1,4 @@
-"""The paper's score-based filter: Algorithm 1."""
+"""The score-based filter: Algorithm 1 of Bao, Zhang and Zhang (2023), arXiv 2306.09282."""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,25 +8,29 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.errors import FilterError, InputError
+from scorefilter.errors import FilterError, InputError, warn
 from scorefilter.filters.base import Info, State
-from scorefilter.filters.ensemble.analysis import require_ring, spread_out
+from scorefilter.filters.ensemble.inflation import spread_out
 from scorefilter.filters.learned import LearnedFilter
 from scorefilter.filters.score.gaussian import Gaussian
 from scorefilter.filters.score.guidance import DampedGuidance, Guidance
 from scorefilter.filters.score.loss import LOSSES, ScoreMatching
 from scorefilter.filters.score.prior import TIME_FEATURES, PriorScore
 from scorefilter.filters.score.samplers import SAMPLERS, Draw, Target
+from scorefilter.geometry.grid import Grid
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.models.sensors import Likelihood
-from scorefilter.networks.choice import MAX_DENSE_RING
+from scorefilter.networks.choice import MAX_DENSE, Network
 from scorefilter.networks.convolutional import Conv
 from scorefilter.networks.dense import Dense
 from scorefilter.networks.layers import ScoreNetwork
+from scorefilter.networks.own import OwnScore
 from scorefilter.numerics import checks
 from scorefilter.numerics.chunks import rows_per_chunk
 from scorefilter.numerics.moments import standardise
 from scorefilter.numerics.random import normal
+
+MAX_JACOBIAN = 100_000
 
 
 @dataclass(frozen=True)
@@ -36,10 +40,11 @@ class Standardised:
     likelihood: Likelihood
     mean: Tensor
     scale: Tensor
+    lumped: bool
 
     @property
     def separable(self) -> bool:
-        return self.likelihood.separable
+        return self.likelihood.separable or self.lumped
 
     @property
     def linear(self) -> bool:
@@ -72,7 +77,7 @@ class ScoreFilter(LearnedFilter):
             fall. None always trains for `train_steps`.
         standardise: Work in units of the forecast's own mean and spread.
         gaussian: Let the network learn only what a Gaussian fit leaves out.
-        radius: Taper the Gaussian part's correlations, for a model on a ring.
+        radius: Taper the Gaussian part's correlations, in the geometry's units.
         inflation: Factor on the anomalies after each update.
     """
 
@@ -105,16 +110,23 @@ class ScoreFilter(LearnedFilter):
         if self.radius is not None:
             checks.number("radius", self.radius, 0, strict=True)
         checks.number("inflation", self.inflation, 1)
+        if self.radius is not None and not (self.standardise and self.gaussian):
+            warn(
+                "radius has no effect with standardise=false or gaussian=false, since it tapers "
+                "the Gaussian part that these leave out. Unset radius, or turn both on."
+            )
         if not self.gaussian and self.train_steps == 0:
             raise InputError("gaussian=false with train_steps=0 leaves no score. Change either.")
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if self.radius is not None:
-            require_ring(model, "Localisation")
+        if self.radius is not None and model.geometry is None:
+            raise InputError("radius needs a model with a geometry (or ring=True). Leave it unset.")
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
-        return self._learn(model, super().start(model, time, generator), generator)[0]
+        state, info = self._learn(model, super().start(model, time, generator), generator)
+        # The first update reports these optimiser steps with its own.
+        return state.remember(unreported=info.get("train_steps", 0))
 
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         # Training waits for the update, since the guard may yet widen the forecast.
@@ -136,6 +148,9 @@ class ScoreFilter(LearnedFilter):
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
         state, info = self._learn(model, state, generator)
+        if state.memory.get("unreported"):
+            info["train_steps"] += state.memory["unreported"]
+            state = state.remember(unreported=0)
         white = likelihood.noise.whiten(likelihood.ensemble_residual(self.typical(state)))
         seen = {"y": likelihood.row, "sharpness": float(white.var(0).nan_to_num(0, 0).max())}
         state = state.remember(density=state.memory["density"] | seen)
@@ -156,7 +171,7 @@ class ScoreFilter(LearnedFilter):
         gaussian = Gaussian.identity(x)
         if self.standardise:
             u, mean, scale = standardise(x)
-            gaussian = Gaussian.fit(u, self.radius)
+            gaussian = Gaussian.fit(u, model.geometry, self.radius)
         carried = state.memory.get("carried", {})
         info: Info = {}
         if self.train_steps:
@@ -166,8 +181,7 @@ class ScoreFilter(LearnedFilter):
                 u,
                 self.loss,
                 power if callable(power) else lambda tau: tau**power,
-                # The gradient's noise must fall as the samples' own does, or it sets the error.
-                self.batch_size or max(128, 2 * self.samples // 5),
+                self.batch_size or self._batch_size(model),
                 generator,
             )
             carried, info = self.fit(
@@ -176,10 +190,23 @@ class ScoreFilter(LearnedFilter):
         density = {"mean": mean, "scale": scale, "y": None, "sharpness": 0.0, **vars(gaussian)}
         return state.remember(carried=carried, density=density), info
 
+    def _batch_size(self, model: Model) -> int:
+        # The gradient's noise must fall as the samples' own does, or it sets the error.
+        rows = max(128, 2 * self.samples // 5)
+        # To a convolution every cell is an example, so a large field needs fewer samples.
+        return max(4, rows * 100 // max(100, model.dim)) if self._convolves(model) else rows
+
+    def _convolves(self, model: Model) -> bool:
+        on_grid = isinstance(model.geometry, Grid)
+        if not isinstance(self.network, Network):
+            return on_grid
+        # A convolution has no output for an estimated parameter.
+        return self.network.convolves(on_grid, model.dim > MAX_DENSE and not model.dynamics.free)
+
     def _target(self, model: Model, state: State) -> Target:
         """Return the state's density, in the coordinates z = (x − mean)/scale."""
         density: dict[str, Any] = state.memory["density"]
-        gaussian = Gaussian(density["vectors"], density["values"])
+        gaussian = Gaussian(density["vectors"], density["values"], density.get("order"))
         target = Target(gaussian, lambda z, tau: torch.zeros_like(z))
         if self.train_steps:
             weights = state.memory["carried"]["weights"]
@@ -188,7 +215,10 @@ class ScoreFilter(LearnedFilter):
         if density["y"] is None:
             return target
         likelihood = Likelihood(model.sensors, density["y"], state.time)
-        misfit = Standardised(likelihood, density["mean"], density["scale"])
+        # The exact Jacobian of many stations would cost the square of the field's size.
+        many = model.sensors.size * model.dim > MAX_JACOBIAN
+        lumped = many and model.sensors.interpolates and likelihood.noise.correlation is None
+        misfit = Standardised(likelihood, density["mean"], density["scale"], lumped)
         return replace(
             target, guidance=self.guidance, misfit=misfit, sharpness=density["sharpness"]
         )
@@ -205,8 +235,12 @@ class ScoreFilter(LearnedFilter):
 
     def build(self, model: Model) -> ScoreNetwork:
         spec, dim = self.network, model.dim
-        if spec.convolves(model.ring, preferred=dim > MAX_DENSE_RING):
-            return Conv(1, TIME_FEATURES, 1, spec.width or 16, spec.depth or 2, spec.kernel)
+        grid = model.geometry if isinstance(model.geometry, Grid) else None
+        if not isinstance(spec, Network):
+            return OwnScore(spec, grid, dim, TIME_FEATURES)
+        if grid is not None and self._convolves(model):
+            extras = TIME_FEATURES + dim - grid.dim
+            return Conv(grid, extras, spec.width or 16, spec.depth or 2, spec.kernel)
         # The paper's widths: 50 for its small examples, and 200 and 400 for Lorenz-96.
         papers = (200 if dim <= 10 else 400) if model.ring else 50
         return Dense(dim, 1, TIME_FEATURES, 1, spec.width or papers, spec.depth or 2)

@@ -1,4 +1,8 @@
-"""How an observation steers the reverse SDE from the prior to the posterior."""
+"""How an observation steers the reverse SDE from the prior to the posterior.
+
+The damped likelihood is that of Bao, Zhang and Zhang (2023). Moment guidance follows Boys et al.
+(2024) and Rozet et al. (2024).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +13,8 @@ from torch import Tensor
 
 from scorefilter.filters.score.gaussian import Gaussian
 from scorefilter.filters.score.schedule import diffusion_squared
-from scorefilter.geometry import ring
 from scorefilter.numerics import checks
+from scorefilter.numerics.blocks import Blocks
 
 
 class Misfit(Protocol):
@@ -26,6 +30,10 @@ class Misfit(Protocol):
     @property
     def linear(self) -> bool:
         """Whether G is constant."""
+
+    @property
+    def lumped(self) -> bool:
+        """Whether a diagonal bound stands in for GᵀG, so that one step is not exact."""
 
     @property
     def size(self) -> int:
@@ -134,39 +142,44 @@ class MomentGuidance:
         With `draw`, y is perturbed by its noise, so that a draw x of N(x̂, V) gives a draw of the
         conditioned law. `variance` holds the eigenvalues of V; x and guess are (samples, dim).
         """
-        dim, root = x.shape[1], gaussian.vectors * variance.sqrt()
+        dim, root, blocks = x.shape[1], gaussian.vectors * variance.sqrt(), gaussian.blocks
         # One direct solve serves all samples of a small linear problem, and is the more accurate.
         in_blocks = misfit.separable and not (misfit.linear and len(root) == 1)
         noise = 0.0 if draw is None else draw(dim if in_blocks else misfit.size)
-        for _ in range(1 if misfit.linear else self.iterations):
+        for _ in range(1 if misfit.linear and not misfit.lumped else self.iterations):
             if in_blocks:
-                shift = self._in_blocks(misfit, root, guess - x, guess, noise)
+                shift = self._in_blocks(misfit, blocks, root, guess - x, guess, noise)
             else:
                 residual, jacobian = misfit.linearise(guess)
                 residual = residual + noise + (jacobian @ (guess - x)[..., None])[..., 0]
-                rows = ring.to_blocks(jacobian.flatten(0, 1), root.shape[-1]) @ root
+                rows = blocks.cut(jacobian.flatten(0, 1)) @ root
                 seen = rows.transpose(0, 1).reshape(len(jacobian), misfit.size, -1)
                 white = _solve(seen, residual, lambda curvature: 1 / (1 + curvature))
-                shift = ring.from_blocks(ring.to_blocks(white, root.shape[-1]) @ root.mT, dim)
+                shift = blocks.join(Blocks(blocks.size).cut(white) @ root.mT, dim)
             step = (x + shift.nan_to_num_(0, 0, 0)).sub_(guess)
             guess = guess + _bounded(step, None if misfit.linear else 1.0, misfit.separable)
         return guess
 
     @staticmethod
     def _in_blocks(
-        misfit: Misfit, root: Tensor, offset: Tensor, guess: Tensor, noise: Tensor | float
+        misfit: Misfit,
+        blocks: Blocks,
+        root: Tensor,
+        offset: Tensor,
+        guess: Tensor,
+        noise: Tensor | float,
     ) -> Tensor:
         gradient, curvature = misfit.diagonal(guess)
         # The samples share one factorisation, at their mean curvature. Each step is then rescaled
         # as if V were diagonal, which leaves the iteration's fixed point unchanged.
-        shared, block = curvature.nan_to_num(0).mean(0, keepdim=True), root.shape[-1]
-        pull = ring.to_blocks(gradient + curvature.sqrt() * noise + shared * offset, block)
-        values, vectors = torch.linalg.eigh((root.mT * ring.to_blocks(shared, block)) @ root)
+        shared = curvature.nan_to_num(0).mean(0, keepdim=True)
+        pull = blocks.cut(gradient + curvature.sqrt() * noise + shared * offset)
+        values, vectors = torch.linalg.eigh((root.mT * blocks.cut(shared)) @ root)
         basis = root @ vectors
         shift = (pull @ basis / (1 + values.clamp(min=0)[:, None])) @ basis.mT
-        variance = ring.from_blocks(root.square().sum(2)[:, None], guess.shape[1])
+        variance = blocks.join(root.square().sum(2)[:, None], guess.shape[1])
         rescale = (1 + variance * shared) / (1 + variance * curvature)
-        return torch.lerp(offset, ring.from_blocks(shift, guess.shape[1]), rescale)
+        return torch.lerp(offset, blocks.join(shift, guess.shape[1]), rescale)
 
 
 Guidance = DampedGuidance | MomentGuidance

@@ -1,21 +1,20 @@
-"""Score matching on one set of samples."""
+"""Score matching on one set of samples: denoising (Vincent 2011), or sliced (Song et al. 2020)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.filters.score.gaussian import Gaussian
 from scorefilter.filters.score.prior import PriorScore
 from scorefilter.filters.score.schedule import beta, perturb
-from scorefilter.networks.convolutional import Conv
+from scorefilter.networks.layers import without_onednn
 from scorefilter.numerics.random import normal, uniform
 
 Score = Callable[[Tensor, Tensor], Tensor]
 
 HELD_OUT_SHARE = 0.2
-HELD_OUT_VALUES = 4096
+HELD_OUT_VALUES, MAX_HELD_OUT_VALUES = 4096, 65_536
 MIN_TAU = 1e-3
 
 
@@ -29,7 +28,7 @@ def sliced(score: Score, z: Tensor, tau: Tensor, noise: Tensor, generator: Gener
     signs = normal(tuple(z.shape), generator).sign()
     keep = torch.is_grad_enabled()
     # oneDNN's matrix product has no second derivative.
-    with torch.enable_grad(), torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
+    with torch.enable_grad(), without_onednn():
         z = z.detach().requires_grad_()
         value = score(z, tau)
         slope = torch.autograd.grad(value, z, signs, create_graph=keep)[0]
@@ -73,31 +72,15 @@ class ScoreMatching:
     def held_out(self) -> Tensor:
         """Return the loss on the held-out samples, each used often enough to steady it."""
         count = len(self._held) * max(1, HELD_OUT_VALUES // self._held.numel())
+        count = min(count, max(2, MAX_HELD_OUT_VALUES // self._held.shape[1]))
         rows = torch.arange(count, device=self._held.device) % len(self._held)
         return self._loss(self._held, rows, self._held_stream.manual_seed(self._held_seed))
 
     def _loss(self, samples: Tensor, rows: Tensor, generator: Generator) -> Tensor:
-        score, sites, edge = self._patch(generator)
-        z0 = samples[:, sites][rows]
+        z0 = samples[rows]
         # One τ from each of equal strata lowers the variance of the gradient.
         strata = torch.randperm(len(z0), generator=generator, device=z0.device)[:, None]
         tau = ((strata + uniform((len(z0), 1), generator)) / len(z0)).clamp(min=MIN_TAU)
         noise = normal(tuple(z0.shape), generator)
-        terms = LOSSES[self.kind](score, perturb(z0, tau, noise), tau, noise, generator)
-        return (self.weight(tau) * terms[:, edge : z0.shape[1] - edge]).mean()
-
-    def _patch(self, generator: Generator) -> tuple[PriorScore, slice, int]:
-        """Return the score on a random stretch of a long ring, its sites, and the edge to ignore.
-
-        A convolution needs no more than a patch, so training costs the same at any dimension.
-        """
-        network, gaussian = self.score.network, self.score.gaussian
-        block, dim = gaussian.values.shape[-1], self.samples.shape[1]
-        blocks = -(-(64 + 2 * network.reach) // block)
-        if not isinstance(network, Conv) or dim < 2 * blocks * block:
-            return self.score, slice(None), 0
-        first = int(uniform((), generator) * (dim // block - blocks + 1))
-        chosen = slice(first, first + blocks)
-        part = Gaussian(gaussian.vectors[chosen], gaussian.values[chosen])
-        sites = slice(first * block, (first + blocks) * block)
-        return replace(self.score, gaussian=part), sites, network.reach
+        terms = LOSSES[self.kind](self.score, perturb(z0, tau, noise), tau, noise, generator)
+        return (self.weight(tau) * terms).mean()

@@ -1,4 +1,4 @@
-"""Solvers of the reverse SDE dZ = (bZ − σ²S) dτ + σ dW, from τ = 1 to 0.
+"""Solvers of the reverse SDE dZ = (bZ − σ²S) dτ + σ dW, from τ = 1 to 0 (Song et al. 2021).
 
 The score is S = Gaussian part + residual. Shapes: z is (samples, dim) throughout.
 """
@@ -16,7 +16,7 @@ from scorefilter.filters.score import schedule
 from scorefilter.filters.score.gaussian import Gaussian
 from scorefilter.filters.score.guidance import DampedGuidance, Guidance, Misfit, MomentGuidance
 from scorefilter.filters.score.schedule import alpha, beta
-from scorefilter.geometry import ring
+from scorefilter.numerics.blocks import Blocks
 
 # Returns N(0, I) noise with the given number of columns, one row for each row of the tensor.
 Draw = Callable[[Tensor, int], Tensor]
@@ -80,7 +80,7 @@ def exponential(target: Target, z: Tensor, steps: int, draw: Draw) -> Iterator[T
         w = gaussian.rotate(z)
         w.addcmul_(gain, gaussian.rotate(last_learned), value=last_pull**2 / 2)
         last_learned, last_pull = learned, pull
-        noise = ring.to_blocks(draw(z, padded), block)
+        noise = Blocks(block).cut(draw(z, padded))
         if misfit is not None and isinstance(guidance, MomentGuidance):
             z = gaussian.unrotate(w, dim)
             x = gaussian.unrotate(gain * w + variance.sqrt() * noise, dim) + learned

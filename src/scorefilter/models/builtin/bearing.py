@@ -1,11 +1,12 @@
-"""The paper's second example."""
+"""Bearing-only tracking, the second example of Bao, Zhang and Zhang (2023)."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from scorefilter.models.model import Model, Scenario, built_in, fixed_dim
+from scorefilter.models.builtin.settings import built_in, fixed_dim
+from scorefilter.models.model import Model, Scenario
 
 VELOCITY = (4.0, 6.0)
 PLATFORM = (-5.0, 10.0)

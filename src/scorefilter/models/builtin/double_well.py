@@ -1,11 +1,12 @@
-"""The paper's first example."""
+"""The double well, the first example of Bao, Zhang and Zhang (2023)."""
 
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.models.model import Model, Scenario, built_in
+from scorefilter.models.builtin.settings import built_in
+from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 
 SWITCHES = (21, 41, 61, 81)
@@ -13,6 +14,9 @@ SWITCHES = (21, 41, 61, 81)
 
 def double_well(dim: int = 1, beta: float = 0.3, *, shocks: bool = True, **settings: Any) -> Model:
     """Return `dim` independent wells, dX = −4X(X² − 1) dt + β dW, observed directly.
+
+    The model does not know of the shocks, so give the filter `guard=True` to follow them. The
+    command line turns the guard on for this model; in Python it is the filter's own setting.
 
     Args:
         shocks: Whether the simulated truth changes sign at steps 21, 41, 61 and 81.
@@ -36,5 +40,6 @@ def double_well(dim: int = 1, beta: float = 0.3, *, shocks: bool = True, **setti
         start=lambda _: torch.full((1, dim), -1.0, dtype=torch.float64, device="cpu"),
         jump=switch if checks.flag("shocks", shocks) else None,
     )
-    model.quadrature_range = (-2.5, 2.5)
+    model.discrete = "dt" not in settings
+    model.quadrature_range = None if model.prior_samples else (-2.5, 2.5)
     return model

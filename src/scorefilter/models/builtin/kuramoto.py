@@ -1,4 +1,4 @@
-"""The Kuramoto–Sivashinsky equation, solved spectrally."""
+"""The Kuramoto–Sivashinsky equation, solved by the ETD-RK4 of Kassam and Trefethen (2005)."""
 
 import math
 from functools import lru_cache
@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.models.model import Model, Scenario, built_in, check_dim
+from scorefilter.models.builtin.settings import built_in
+from scorefilter.models.model import Model, Scenario, check_dim
 from scorefilter.numerics.random import normal
 
 SPACING = math.pi / 4
@@ -84,7 +85,7 @@ def kuramoto(
             x = _step(x, 0.5)
         return x
 
-    if prior_mean is None:
+    if prior_mean is None and model.prior_samples is None:
         spread = 0.1 if prior_std is None and settings.get("prior_cov") is None else model.prior.std
         model.scenario = Scenario(start=start, prior_std=spread)
     return model

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
+from scorefilter.models.builtin.settings import built_in
 from scorefilter.models.dynamics import STEP_TOLERANCE, Draw, Dynamics, is_rounding
-from scorefilter.models.model import Model, built_in, infer_dim
+from scorefilter.models.model import Model, infer_dim
+from scorefilter.models.signatures import require_time
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import as_matrix, square_root
 
@@ -51,13 +53,13 @@ class LinearDynamics(Dynamics):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield A and Q^½, each (dim, dim), for every step from `start` to `end`."""
         count, rest = self.divide(start, end)
-        eye = torch.eye(self.noise.size, dtype=torch.float64, device=device)
         for k in range(count):
-            yield self.matrix(start + k).to(device), self.noise.at(start + k, device).colour(eye).T
+            yield self.matrix(start + k).to(device), self.noise.at(start + k, device).root
         if rest and (part := self._over(start + count, rest)):
             yield part[0].to(device), part[1].to(device)
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
+        self.count(len(x), start, end)
         for matrix, root in self.factors(start, end, x.device):
             x = x @ matrix.T
             if draw is not None:
@@ -122,6 +124,7 @@ def _part_of_step(a: bytes, q: bytes, dim: int, fraction: float) -> tuple[Tensor
 
 def _matrix_at(name: str, value: Any, rows: int | None, dim: int) -> Callable[[float], Tensor]:
     if callable(value):
+        require_time(name, value, "For a matrix that depends on the state, write a Model")
         return lambda t: as_matrix(name, value(t), rows, dim)
     fixed = as_matrix(name, value, rows, dim)
     return lambda t: fixed
@@ -149,10 +152,10 @@ def linear(
     for name in settings.keys() & {"transition", "drift", "parameters"}:
         raise InputError(f"A linear model has matrices, and no {name}. Write it as a Model.")
     if dim is None:
-        keys = ("prior_mean", "prior_std", "prior_cov", "process_std", "names")
-        *given, names = (settings.get(key) for key in keys)
+        stating = ("geometry", "names", "prior_samples")
+        keys = (*stating, "prior_mean", "prior_std", "prior_cov", "process_std")
         matrices = (transition_matrix, observation_matrix, process_cov)
-        dim = infer_dim(*matrices, *given) if names is None else len(names)
+        dim = infer_dim(*map(settings.get, keys), *matrices)
     if checks.whole("dim", dim) > MAX_DIM:
         raise InputError(f"A linear model holds dim × dim matrices; keep dim to {MAX_DIM:,}.")
     if observation_matrix is not None:

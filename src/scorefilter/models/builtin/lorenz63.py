@@ -1,11 +1,12 @@
-"""The three-variable Lorenz model."""
+"""The three-variable model of Lorenz (1963)."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from scorefilter.models.model import Model, built_in, fixed_dim
+from scorefilter.models.builtin.settings import built_in, fixed_dim
+from scorefilter.models.model import Model
 
 
 def _drift(x: Tensor, sigma: Any, rho: Any, b: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""The paper's third example, and the field's standard chaotic benchmark."""
+"""The paper's third example, and the field's standard chaotic benchmark (Lorenz 1996)."""
 
 from typing import Any
 
@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from scorefilter.errors import InputError
+from scorefilter.models.builtin.settings import built_in
 from scorefilter.models.integrators import rk4
-from scorefilter.models.model import Model, Scenario, built_in, check_dim
+from scorefilter.models.model import Model, Scenario, check_dim
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal
 
@@ -40,6 +42,9 @@ def lorenz96(
 ) -> Model:
     """Return dxᵢ = ((xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F) dt + β dWᵢ on a ring.
 
+    The model does not know of the shocks, so give the filter `guard=True` to follow them. The
+    command line turns the guard on for this model; in Python it is the filter's own setting.
+
     Args:
         forcing: F, which `estimate_parameters` knows by this name.
         observation: "cube", "identity" or "arctan" of each observed variable.
@@ -53,7 +58,10 @@ def lorenz96(
     """
     check_dim(dim, "Lorenz-96", 4)
     mean, std = CLIMATE if checks.flag("spin_up", spin_up) else START
-    if settings.get("observed") is None:
+    if settings.get("stations") is not None and settings.get("observe") is None:
+        if observation != "identity":
+            raise InputError("Stations read the field itself. Set observation to identity.")
+    elif settings.get("observed") is settings.get("stations") is None:
         settings["observed"] = np.arange(0, dim, checks.whole("stride", stride))
     paper = {
         "dim": dim,
@@ -79,7 +87,7 @@ def lorenz96(
         return x + SHOCK_STD * normal((1, dim), generator) if step in SHOCKS else x
 
     jump = shock if checks.flag("shocks", shocks) else None
-    if prior_mean is None:
+    if prior_mean is None and model.prior_samples is None:
         spread = 0.5 if prior_std is None and settings.get("prior_cov") is None else model.prior.std
         model.scenario = Scenario(start=start, jump=jump, prior_std=spread)
     else:

@@ -1,0 +1,85 @@
+"""Giving back the spread that a small ensemble loses in an update."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.errors import InputError
+from scorefilter.models.likelihood import Likelihood
+from scorefilter.numerics import checks
+from scorefilter.numerics.random import normal, orthonormal
+
+# The adaptive share starts here, and stays between these bounds.
+START, LEAST, MOST = 0.3, 0.1, 4.0
+# The change in its logarithm for each unit of relative excess in the innovations.
+RATE = 0.05
+# The excess is measured against the spread of about the last ten steps.
+MEMORY = 0.9
+
+
+def check_inflation(inflation: Any, relaxation: Any) -> None:
+    """Raise `InputError` unless these settings of an ensemble filter can be used."""
+    checks.number("relaxation", relaxation, 0, 1)
+    if isinstance(inflation, str) and inflation != "auto":
+        raise InputError(f"inflation must be a number of at least 1, or auto, not {inflation!r}.")
+    if inflation != "auto":
+        checks.number("inflation", inflation, 1)
+
+
+def relaxed(forecast: Tensor, analysis: Tensor, relaxation: float) -> Tensor:
+    """Return (dim,) 1 + a (σ_forecast − σ_analysis)/σ_analysis (Whitaker and Hamill 2012)."""
+    before, after = forecast.std(0), analysis.std(0)
+    return 1 + relaxation * torch.where(after > 0, before / after - 1, 0)
+
+
+def adapted(
+    forecast: Tensor, analysis: Tensor, likelihood: Likelihood, memory: list[float] | None
+) -> tuple[Tensor, list[float]]:
+    """Return the factors (dim,) √(1 + a (1 − σ²_analysis/σ²_forecast)), and the memory of a.
+
+    An update loses variance to sampling error in proportion to what it removes, so a variable that
+    no reading informs is left alone. With d the innovation and e what the analysis leaves of it,
+    both d² − σ²_noise and d (d − e) estimate the forecast's error variance (Desroziers et al.
+    2005). The second is the less noisy, and the first also sees error that the members do not span.
+    The share a rises while they exceed the ensemble's variance v, and falls while they do not.
+    """
+    share, usual = memory or (START, 0.0)
+    std = likelihood.noise.std
+    v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / std, 0)
+    e = likelihood.ensemble_residual(analysis).mean(0) / std
+    # One reading of a wide forecast, or one outlier, must not outvote the rest.
+    weight = 1 / (1 + v) / (d.square() / (1 + v) / 16).clamp(min=1)
+    excess = float((weight * ((d * (d - e) + d.square() - 1) / 2 - v)).mean())
+    spread = float((v / (1 + v)).mean())
+    usual = MEMORY * usual + (1 - MEMORY) * spread if usual else spread
+    if math.isfinite(excess) and usual > 0:
+        share *= math.exp(RATE * min(max(excess / usual, -10), 10))
+    share = min(max(share, LEAST), MOST)
+    removed = (1 - analysis.var(0) / forecast.var(0)).nan_to_num(0, 0, 0).clamp(min=0)
+    return (1 + share * removed).sqrt(), [share, usual]
+
+
+def spread_out(x: Tensor, factor: Tensor | float, rotate: bool, generator: Generator) -> Tensor:
+    """Scale the anomalies and, if `rotate`, mix them by a random rotation that keeps the moments.
+
+    Without it, a square-root filter on a nonlinear model grows a few outlying members (Sakov and
+    Oke 2008a). Shapes: x is (samples, dim), and `factor` a number or (dim,).
+    """
+    if not rotate and not torch.is_tensor(factor) and factor == 1:
+        return x
+    mean = x.mean(0)
+    anomalies = x - mean
+    if rotate:
+        rank = min(len(x) - 1, x.shape[1])
+        if rank < len(x) - 1:
+            anomalies = torch.linalg.qr(anomalies, mode="r").R
+        else:
+            # A Householder reflection gives coordinates on the plane where anomalies sum to zero.
+            anomalies = anomalies[1:] + anomalies[0] / (math.sqrt(len(x)) - 1)
+        frame = normal((len(x), rank), generator)
+        anomalies = orthonormal(frame - frame.mean(0)) @ anomalies
+    if torch.is_tensor(factor):
+        return mean.addcmul(anomalies, factor)
+    return mean.add(anomalies, alpha=factor)

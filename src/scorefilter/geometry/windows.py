@@ -1,0 +1,82 @@
+"""Localisation: the taper of Gaspari and Cohn (1999), and the sensors near each part of a field."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorefilter.geometry.base import Geometry
+from scorefilter.numerics.chunks import rows_per_chunk
+
+# Local analyses are solved this share of the radius apart, and interpolated between.
+NODE_GAP = 0.5
+# Nodes are searched this many at a time, so that a crowd of sensors widens few windows.
+SEARCHED = 1024
+
+
+def taper(distance: np.ndarray, radius: float) -> np.ndarray:
+    """Return the Gaspari–Cohn weight: 1 at distance 0, 0.21 at `radius`, 0 from twice that."""
+    r = np.minimum(distance / radius, 2)
+    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    far = 4 - 2 / (3 * r.clip(min=1)) + r * (-5 + r * (5 / 3 + r * (5 / 8 + r * (r / 12 - 0.5))))
+    return np.where(r <= 1, near, np.where(r < 2, far, 0)).clip(min=0)
+
+
+@dataclass(frozen=True)
+class Window:
+    """A batch of nodes, at each of which a local analysis is solved.
+
+    Attributes:
+        sensors: (nodes, near) the sensors near each node, padded with some of weight zero.
+        root_weight: (nodes, near) the square root of their taper.
+        variables: (nodes, patch) the variables that the node's analysis moves.
+        share: (nodes, patch) its weight in each of them. A variable's shares sum to 1.
+    """
+
+    sensors: Tensor
+    root_weight: Tensor
+    variables: Tensor
+    share: Tensor
+
+
+class Windows:
+    """The sensors near every node of a geometry, found at a cost linear in the number of both."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        positions: np.ndarray,
+        radius: float,
+        device: torch.device,
+        gap: float = NODE_GAP,
+    ) -> None:
+        """Find the windows of sensors at `positions` (sensors, axes), where NaN is nowhere."""
+        placed = np.flatnonzero(~np.isnan(positions).any(1))
+        nodes, cells, shares = geometry.nodes(gap * radius)
+        tree, reach = geometry.tree(positions[placed]), geometry.chord(2 * radius)
+        fields = geometry.cells * np.arange(geometry.fields)[:, None]
+        self._batches: list[Window] = []
+        for start in range(0, len(nodes), SEARCHED):
+            rows = slice(start, start + SEARCHED)
+            centres = geometry.embed(nodes[rows])
+            count = max(1, tree.query_ball_point(centres, reach, return_length=True).max())
+            found = tree.query(centres, range(1, count + 1), distance_upper_bound=reach)[1]
+            near = placed[found % len(placed)]
+            weight = taper(geometry.distance(positions[near], nodes[rows, None]), radius)
+            parts = (
+                near,
+                np.sqrt(weight) * (found < len(placed)),
+                (cells[rows, None] + fields).reshape(len(near), -1),
+                np.tile(shares[rows], geometry.fields),
+            )
+            self._batches.append(Window(*(torch.from_numpy(part).to(device) for part in parts)))
+
+    def batches(self, samples: int) -> Iterator[Window]:
+        """Yield every node, in batches whose work on this many samples fits the cache."""
+        for batch in self._batches:
+            columns = max(batch.sensors.shape[1], batch.variables.shape[1]) * samples
+            rows = rows_per_chunk(columns, batch.sensors.device)
+            for parts in zip(*(part.split(rows) for part in vars(batch).values()), strict=True):
+                yield Window(*parts)

@@ -1,0 +1,84 @@
+"""An initial ensemble of the user's own."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.errors import InputError
+from scorefilter.models.signatures import wanted
+from scorefilter.numerics.covariance import as_tensor
+from scorefilter.numerics.random import borrowed, normal, seed_from
+
+
+class PriorSamples:
+    """An ensemble (members, dim), or a function that draws one of any size.
+
+    Attributes:
+        members: The ensemble, or None for a function.
+    """
+
+    def __init__(self, given: Any, dim: int | None) -> None:
+        self.dim = dim
+        self.function: Callable[..., Any] | None = given if callable(given) else None
+        self.members: Tensor | None = None
+        if self.function is not None:
+            self.wants = wanted("prior_samples", given, ("generator", "rng"), ())
+            return
+        if isinstance(given, str | os.PathLike):
+            try:
+                given = np.load(given)
+            except (OSError, ValueError):
+                raise InputError(f"prior_samples: {given} is not a readable .npy file.") from None
+        self.members = self._checked(given)
+        if len(self.members) < 2:
+            raise InputError("prior_samples needs at least 2 members, one to a row.")
+
+    def _checked(self, value: Any, count: int | None = None) -> Tensor:
+        given = as_tensor("prior_samples", value)
+        x = given.reshape(len(given) if given.ndim else 1, -1)
+        if self.dim not in (None, x.shape[1]) or count not in (None, len(x)):
+            raise InputError(
+                f"prior_samples must give shape ({count or 'members'}, {self.dim or 'dim'}), one "
+                f"row a member, but gave {tuple(given.shape)}."
+            )
+        return x
+
+    def require(self, count: int) -> None:
+        """Raise `InputError` unless `count` different members can be had."""
+        if self.members is not None and count > len(self.members):
+            raise InputError(
+                f"prior_samples has {len(self.members)} members, and the filter needs {count}. "
+                f"Set samples={len(self.members)}, or give a function that draws any number."
+            )
+
+    def ensemble(self, count: int, generator: Generator) -> Tensor:
+        """Return (count, dim): the members as given, or a random choice if they are more."""
+        if self.members is None:
+            return self.new(count, generator)
+        self.require(count)
+        members, device = self.members.to(generator.device, copy=True), generator.device
+        if count == len(members):
+            return members
+        return members[torch.randperm(len(members), generator=generator, device=device)[:count]]
+
+    def new(self, count: int, generator: Generator) -> Tensor:
+        """Return (count, dim) new draws; from an ensemble, of the Gaussian with its moments."""
+        if self.function is None:
+            assert self.members is not None
+            x = self.members.to(generator.device)
+            weights = normal((count, len(x)), generator) / (len(x) - 1) ** 0.5
+            return x.mean(0) + weights @ (x - x.mean(0))
+        seed, before = seed_from(generator), np.random.get_state()
+        offered = {"generator": Generator().manual_seed(seed), "rng": np.random.default_rng(seed)}
+        try:
+            # A function that draws from the global generators repeats with the seed too.
+            np.random.seed(seed % 2**32)
+            with borrowed(generator):
+                drawn = self.function(count, **{name: offered[name] for name in self.wants})
+        finally:
+            np.random.set_state(before)
+        return self._checked(drawn, count).to(generator.device)
