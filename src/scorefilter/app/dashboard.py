@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from scorefilter.app.loggers.wandb_worker import DEFAULT_PROJECT
+from scorefilter.app.pipes import quiet_on_closed_pipe
 
 CURVES = {
     "curve/rmse": "RMSE over all repeats",
@@ -48,6 +49,7 @@ def workspace(entity: str, project: str) -> Any:
     )
 
 
+@quiet_on_closed_pipe()
 def main(argv: Sequence[str] | None = None) -> int:
     """Save the dashboard in a wandb project, and return the exit status."""
     parser = argparse.ArgumentParser(description="Save the dashboard as a view of a wandb project.")
