@@ -20,6 +20,8 @@ width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 400, inflation: 1.01 }
   letkf: { samples: 400, inflation: 1.01, radius: 7.3 }
+  letkf_d400_n20: { radius: 3.0, inflation: 1.1, relaxation: 0.2 }
+  letkf_d400_n10: { radius: 2.0, inflation: 1.1, relaxation: 0.35 }
   bootstrap: { samples: 400, jitter: 0.9, threshold: 1.0 }
   apf: { samples: 400, jitter: 0.9, threshold: 1.0 }
   ensf: { samples: 20, sampler_steps: 100, noise_floor: 1.0, final_alpha: 0.2 }

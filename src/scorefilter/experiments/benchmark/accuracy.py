@@ -1,14 +1,17 @@
-"""The table of every filter on every benchmark, and the long runs."""
+"""The tables of every filter on every benchmark, of lost runs, and of long runs."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from scorefilter.experiments.benchmark.cost import save_cost
 from scorefilter.experiments.benchmark.rows import Row
 from scorefilter.experiments.benchmark.trial import Result, Trials, second_half
 from scorefilter.io.text import markdown_table as markdown
 
 STRETCH = 300
+LOSS, FOR_GOOD = 10, 50
 
 
 def _cell(values: Sequence[float], digits: int) -> str:
@@ -22,7 +25,7 @@ def _cell(values: Sequence[float], digits: int) -> str:
 def _cells(results: list[Result]) -> list[str]:
     failed = sum("failed" in result for result in results)
     if failed:
-        return [f"diverged on {failed} of {len(results)} seeds", "", "", "", ""]
+        return [f"diverged on {failed} of {len(results)} seeds", *[""] * 5]
     rmse = [second_half(result, "rmse") for result in results]
     # Calibration equates mean squares. With few variables, the ratio of time means is then above 1.
     ratios = [
@@ -31,21 +34,84 @@ def _cells(results: list[Result]) -> list[str]:
     ]
     crps = _cell([second_half(r, "crps") for r in results], 3) if "crps" in results[0] else ""
     seconds = np.mean([result["seconds"] for result in results])
-    return [_cell(rmse, 3), crps, *ratios, f"{seconds:.2g}"]
+    forecasts = np.mean([second_half(result, "forecasts") for result in results])
+    return [_cell(rmse, 3), crps, *ratios, f"{forecasts:.0f}", f"{seconds:.2g}"]
+
+
+def _run(trials: Trials, row: Row, seeds: int, extra: list[str]) -> list[Result]:
+    runs = ([*row.overrides, *extra, f"seed={seed}"] for seed in range(seeds))
+    return [trials.ours(run) if row.peer is None else trials.peer(run, row.peer) for run in runs]
+
+
+def _warnings(row: Row, results: list[Result]) -> list[list[str]]:
+    """Return a line for each kind of warning: the seeds that gave it, and the first message."""
+    kinds: dict[str, dict[int, str]] = {}
+    for seed, result in enumerate(results):
+        for message in result.get("warnings", ()):
+            # Messages of one kind differ in their numbers alone.
+            kinds.setdefault(re.sub(r"-?[\d.]+", "", message), {}).setdefault(seed, message)
+    lines = []
+    for seeds in kinds.values():
+        errors = ", ".join(f"{second_half(results[seed], 'rmse'):.3f}" for seed in seeds)
+        first = next(iter(seeds.values())).partition(". ")[0]
+        lines.append([row.benchmark, row.label, ", ".join(map(str, seeds)), errors, first])
+    return lines
+
+
+def _warned(lines: list[list[str]]) -> str:
+    header = ["Benchmark", "Filter", "Seeds that warned", "Their RMSE", "First warning"]
+    return markdown(header, lines) if lines else "No run gave a warning.\n"
 
 
 def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> str:
-    """Return the table. Every row of a benchmark has the same observations on each seed."""
-    lines = []
+    """Return the table and its runs' warnings, and draw cost_BENCHMARK.png for each benchmark.
+
+    Every row of a benchmark has the same observations on each seed.
+    """
+    lines, warned = [], []
+    drawn: dict[str, dict[str, list[Result]]] = {}
     for row in rows:
-        if row.peer and trials.dapper is None:
-            continue
-        run = trials.peer if row.peer else trials.ours
-        results = [run([*row.overrides, *extra, f"seed={seed}"]) for seed in range(seeds)]
+        results = _run(trials, row, seeds, extra)
         lines.append([row.benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
+        warned += _warnings(row, results)
+        if not any("failed" in result for result in results):
+            drawn.setdefault(row.benchmark, {})[row.label] = results
         print("  ".join(lines[-1]), flush=True)
+    for benchmark, points in drawn.items():
+        save_cost(benchmark, points, trials.folder / f"cost_{benchmark}.png")
     scores = ["RMSE", "CRPS", "Spread / RMSE", "In mean squares"]
-    return markdown(["Benchmark", "Filter", "Samples", *scores, "Seconds a step"], lines)
+    costs = ["Forecasts a step", "Seconds a step"]
+    table = markdown(["Benchmark", "Filter", "Samples", *scores, *costs], lines)
+    return f"{table}\n{_warned(warned)}"
+
+
+def losses(result: Result, lost: float) -> tuple[bool, bool]:
+    """Return whether a run ever lost track, and whether it had not found it again by the end.
+
+    A loss is a mean RMSE above `lost` over `LOSS` steps in a row. One that lasts has the same over
+    the last `FOR_GOOD` steps.
+    """
+    if "failed" in result:
+        return True, True
+    rmse = np.array(result["rmse"])
+    window = min(LOSS, len(rmse))
+    worst = np.convolve(rmse, np.ones(window) / window, "valid").max()
+    return not worst <= lost, not rmse[-FOR_GOOD:].mean() <= lost
+
+
+def dependability(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> str:
+    """Return how many of each row's runs lose track, for a while and for good."""
+    lines, warned = [], []
+    for row in rows:
+        results = _run(trials, row, seeds, extra)
+        counts = np.sum([losses(result, row.lost) for result in results], 0)
+        rmse = [second_half(result, "rmse") for result in results]
+        cells = [results[0]["samples"], seeds, *counts, f"{np.mean(rmse):.3f}", f"{max(rmse):.3f}"]
+        lines.append([row.benchmark, row.label, *map(str, cells)])
+        warned += _warnings(row, results)
+        print("  ".join(lines[-1]), flush=True)
+    header = ["Samples", "Seeds", "Lost track", "Lost for good", "Mean RMSE", "Worst RMSE"]
+    return f"{markdown(['Benchmark', 'Filter', *header], lines)}\n{_warned(warned)}"
 
 
 def long_runs(trials: Trials, benchmarks: Iterable[str], extra: list[str]) -> str:

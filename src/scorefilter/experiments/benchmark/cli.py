@@ -10,6 +10,7 @@ from scorefilter.errors import InputError
 
 PARTS = {
     "accuracy": "every filter on every benchmark",
+    "dependability": "how many runs of the rows given by --only lose track",
     "long": "3,000 steps of the two hard benchmarks",
     "speed": "cost of a step, against yardsticks and against dimension",
     "large": "full runs at up to a million variables",
@@ -27,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     add("part", nargs="?", default="accuracy", choices=PARTS)
     add("--out", type=Path, default=Path("outputs/benchmark"), help="default: %(default)s")
     add("--only", nargs="+", default=["*"], metavar="ROWS", help="such as 'lorenz63/*' '*/enkf'")
-    add("--seeds", type=int, default=3, help="from 0 for accuracy, 100 for tune; default: 3")
+    add("--seeds", type=int, default=3, help="from 100 for tune, and else from 0; default: 3")
     add("--dapper", type=Path, metavar="PYTHON", help="the Python of an environment with DAPPER")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides, such as steps=20")
     return parser
@@ -58,6 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(" ".join(str(error).split()))
     if table:
         path = args.out / f"{args.part}.md"
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(table, encoding="utf-8")
         print(f"\n{table}\nWrote {path}")
     return 0
@@ -92,8 +94,15 @@ def _measure(args: argparse.Namespace) -> str:
         )
     if args.part == "large":
         return speed.large(trials, wanted([*speed.LARGE]), args.set)
-    every = {f"{name}/{row.label}": row for name in rows.BENCHMARKS for row in rows.rows(name)}
+    # Listing a benchmark's rows is slow, so those that no pattern can match are passed over.
+    heads = [only.partition("/")[0] if "/" in only else "*" for only in args.only]
+    named = [name for name in rows.BENCHMARKS if any(fnmatchcase(name, head) for head in heads)]
+    every = {f"{row.benchmark}/{row.label}": row for name in named for row in rows.rows(name)}
+    if not every:
+        raise InputError(f"--only matches nothing in the benchmarks {', '.join(rows.BENCHMARKS)}.")
     chosen = [every[name] for name in wanted([*every])]
-    if args.part == "accuracy":
-        return accuracy.accuracy(trials, chosen, args.seeds, args.set)
-    return tune.tune(trials, chosen, args.seeds, args.set)
+    chosen = [row for row in chosen if row.peer is None or trials.dapper is not None]
+    if not chosen:
+        raise InputError("These rows are DAPPER's. Give its Python with --dapper.")
+    tables = {"accuracy": accuracy.accuracy, "dependability": accuracy.dependability}
+    return tables.get(args.part, tune.tune)(trials, chosen, args.seeds, args.set)

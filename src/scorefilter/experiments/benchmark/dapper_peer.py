@@ -12,6 +12,8 @@ import numpy as np
 def _method(settings: dict[str, Any]) -> Any:
     from dapper import da_methods
 
+    if settings["kind"] == "iEnKS":
+        return da_methods.iEnKS("Sqrt", **{k: v for k, v in settings.items() if k != "kind"})
     size = settings["samples"]
     if settings["kind"] == "BootstrapFilter":
         return da_methods.PartFilt(N=size, reg=settings["jitter"], NER=settings["threshold"])
@@ -42,8 +44,17 @@ def main(folder: Path) -> None:
     }[job["model"]]()
     sensors = mods.partial_Id_Obs(dim, sites) | {"noise": job["obs_std"] ** 2}
     sensors["localizer"] = nd_Id_localization((dim,), (batch,), sites)
+    if job["observation"] != "identity":
+        read, g = sensors["model"], {"arctan": np.arctan}[job["observation"]]
+        sensors["model"] = lambda x: g(read(x))
+    members = []
+
+    def counted(x: np.ndarray, t: float, dt: float) -> np.ndarray:
+        members.append(len(np.atleast_2d(x)))
+        return dynamics(x, t, dt)
+
     problem = mods.HiddenMarkovModel(
-        {"M": dim, "model": dynamics, "noise": 0},
+        {"M": dim, "model": counted, "noise": 0},
         sensors,
         mods.Chronology(step, dko=substeps, Ko=steps - 1, BurnIn=0),
         mods.GaussRV(mu=np.array(job["prior_mean"]), C=job["prior_std"] ** 2),
@@ -58,6 +69,9 @@ def main(folder: Path) -> None:
     method.assimilate(problem, every_step, observations, liveplots=False, fail_gently=False)
     result = {
         "seconds": (time.process_time() - began) / steps,
+        "samples": method.N,
+        # Its time loop is its own, so every step is given the mean.
+        "forecasts": [sum(members) / substeps / steps] * steps,
         "rmse": method.stats.err.rms.a.tolist(),
         "spread": method.stats.spread.rms.a.tolist(),
     }

@@ -3,9 +3,22 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from scorefilter.app.config import compose_config
+from scorefilter.app.config import CONF, compose_config
 
-BENCHMARKS = ("lorenz63", "lorenz96", "lorenz96_sparse", "lorenz96_arctan", "kuramoto")
+PRESETS = sorted(path.stem for path in (CONF / "experiment" / "bench").glob("*.yaml"))
+# Presets with few members, as (preset, dim, samples). The variant lorenz96_sparse_d400_n20 finds
+# its LETKF in that preset's tuning as letkf_d400_n20.
+VARIANTS = {
+    f"{preset}{f'_d{dim}' if dim else ''}_n{samples}": (preset, dim, samples)
+    for preset, dim, samples in (
+        ("lorenz96_sparse", 400, 20),
+        ("lorenz96_sparse", 400, 10),
+        ("lorenz96_quarter", 400, 10),
+        ("lorenz96", None, 10),
+        ("kuramoto", None, 20),
+    )
+}
+BENCHMARKS = (*PRESETS, *VARIANTS)
 
 
 @dataclass(frozen=True)
@@ -13,23 +26,30 @@ class Row:
     """One line of the table.
 
     Attributes:
+        overrides: What `assimilate.py` takes to make the same run.
         search: The candidates for each tuned key, in order. An ablation has none.
-        peer: Run DAPPER with these settings, in place of our filter.
+        peer: If given, DAPPER runs in place of our filter: with our settings if this is empty, and
+            else as its iEnKS with these arguments.
     """
 
+    benchmark: str
     label: str
     overrides: tuple[str, ...]
     search: dict[str, list[Any]] = field(default_factory=dict)
-    peer: bool = False
+    peer: dict[str, Any] | None = None
 
     @property
-    def benchmark(self) -> str:
-        """The name of the preset, which is the first override."""
-        return self.overrides[0].rpartition("/")[2]
+    def lost(self) -> float:
+        """The RMSE above which a filter has lost track."""
+        return LOST.get(self.overrides[0].rpartition("/")[2], 2.0)
 
 
+LOST = {"lorenz96_quarter": 3.0, "sqg": 4.0}
 INFLATION = [1.0, 1.005, 1.01, 1.02, 1.04, 1.06, 1.1, 1.2, 1.35, 1.5]
-RADIUS = [2.0, 3.0, 5.0, 7.3, 10.0, 15.0, 25.0, 51.0, 100.0]
+RELAXATION = [0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95]
+RADIUS = [1.5, 2.0, 3.0, 4.0, 5.0, 7.3, 10.0, 15.0, 25.0, 51.0, 100.0]
+RADIUS_IN_KM = [625.0, 940.0, 1250.0, 1560.0, 1875.0, 2500.0, 3750.0]
+LAG = [1, 2, 3, 4, 6]
 PARTICLES = {
     "jitter": [0.3, 0.5, 0.7, 0.9, 1.2, 1.6, 2.4],
     "threshold": [0.05, 0.1, 0.2, 0.35, 0.5, 1.0],
@@ -39,46 +59,83 @@ ENSF = {
     "final_alpha": [0.05, 0.1, 0.2, 0.5, 0.8, 1.0],
 }
 
-# The rows that DAPPER runs too.
+# The rows that DAPPER runs too, with our settings.
 PEERS = {
     "lorenz63": ("enkf", "bootstrap"),
     "lorenz96": ("enkf", "letkf"),
     "lorenz96_sparse": ("enkf", "letkf"),
     "kuramoto": ("letkf",),
 }
+# The arguments of DAPPER's iterative filter, which has no localisation.
+ITERATIVE_PEERS: dict[str, dict[str, Any]] = {
+    "lorenz63": {"N": 10, "infl": 1.02, "rot": True},
+    "lorenz96": {"N": 40, "infl": 1.01, "rot": True},
+    "lorenz96_sparse": {"N": 40, "infl": 1.1, "Lag": 2},
+    "lorenz96_arctan": {"N": 60, "infl": 1.02, "rot": True},
+    "kuramoto": {"N": 40, "infl": 1.02, "rot": True},
+}
 # The ablations are run where the network has something to add.
 HARD = ("lorenz63", "lorenz96_sparse")
 
 
 def rows(benchmark: str) -> list[Row]:
-    """Return the rows of one benchmark, each with the preset among its overrides."""
+    """Return the rows of a benchmark: `conditional`, and each filter that its preset tunes."""
+    if benchmark in VARIANTS:
+        return _few_members(benchmark)
     preset = f"experiment=bench/{benchmark}"
     tuning, peers = compose_config([preset]).tuning, PEERS.get(benchmark, ())
-    ring = "letkf" in tuning
+    found = []
+
+    def add(label: str, *overrides: str, **more: Any) -> None:
+        found.append(Row(benchmark, label, (preset, *overrides), **more))
+
+    placed, conditional = "letkf" in tuning, "filter=conditional"
+    radii = RADIUS_IN_KM if benchmark == "sqg" else RADIUS
     wide: dict[str, list[Any]] = {"inflation": INFLATION}
     # Inflation goes first: a filter that loses track would otherwise settle for too short a radius.
-    local = {**wide, "radius": RADIUS}
-    either = {**wide, "radius": [*RADIUS, None]} if ring else wide
-    # Where the network matters, a search without it would mislead, so the defaults stand.
-    learned = {} if benchmark in HARD else local
-    conditional = "filter=conditional"
-    found = [
-        Row("conditional", (conditional,), learned),
-        Row("conditional, no training", (conditional, "filter.train_steps=0")),
-    ]
+    local = {**wide, "radius": radii}
+    either = {**wide, "radius": [*radii, None]} if placed else wide
+    tuned = {key: local[key] for key in local if key in tuning.get("conditional", ())}
+    add("conditional", conditional, search=tuned)
+    if benchmark != "sqg":
+        add("conditional, no training", conditional, "filter.train_steps=0")
     if benchmark in HARD:
-        found.append(Row("conditional, no warm start", (conditional, "warm_start=false")))
-    if not ring:
-        found.append(Row("conditional, no weights", (conditional, "filter.importance=false")))
-    # Where DAPPER is compared, the EnKF stays unlocalised as it is there.
-    searches = {"enkf": wide if "enkf" in peers else either, "letkf": local}
-    searches |= {"enkf_matched": either, "letkf_matched": local}
+        add("conditional, no warm start", conditional, "warm_start=false")
+    if not placed:
+        add("conditional, no weights", conditional, "filter.importance=false")
+    ensembles = {"enkf": wide if "enkf" in peers else either, "letkf": local}
+    ensembles |= {"enkf_matched": either, "letkf_matched": local, "ienkf": {**either, "lag": LAG}}
+    # A row that DAPPER runs too keeps to what DAPPER has: no relaxation, and no localised EnKF.
+    searches = {
+        name: search if name in peers else {**search, "relaxation": RELAXATION}
+        for name, search in ensembles.items()
+    }
     searches |= {"bootstrap": PARTICLES, "apf": PARTICLES, "ensf": ENSF}
     for name, search in searches.items():
+        choice = (f"filter={name.removesuffix('_matched')}", f"filter.name={name}")
         if name in tuning:
-            choice = (f"filter={name.removesuffix('_matched')}", f"filter.name={name}")
-            found.append(Row(name, choice, search))
-            found += [Row(f"{name} in DAPPER", choice, peer=True)] * (name in peers)
-    found.append(Row("score", ("filter=score",), either))
-    found.append(Row("score_moment", ("filter=score", "filter/guidance=moment"), either))
-    return [Row(row.label, (preset, *row.overrides), row.search, row.peer) for row in found]
+            add(name, *choice, search=search)
+        if name in tuning and name in peers:
+            add(f"{name} in DAPPER", *choice, peer={})
+        if name == "ienkf" and benchmark in ITERATIVE_PEERS:
+            add("ienkf in DAPPER", peer=ITERATIVE_PEERS[benchmark])
+    if "score" in tuning:
+        add("score", "filter=score", search=either)
+    if "score_moment" in tuning:
+        add("score_moment", "filter=score", "filter/guidance=moment", search=either)
+    return found
+
+
+def _few_members(variant: str) -> list[Row]:
+    preset, dim, samples = VARIANTS[variant]
+    base = (f"experiment=bench/{preset}", *[f"dim={dim}"] * bool(dim), f"samples={samples}")
+    tuning, suffix = compose_config(base[:1]).tuning, variant.removeprefix(preset)
+    local: dict[str, list[Any]] = {"relaxation": RELAXATION, "inflation": INFLATION}
+    local["radius"] = RADIUS
+    # No preset tunes `conditional` under this name, so it has only `samples` set.
+    searches = {"conditional": {}, "letkf": local, "ienkf": {**local, "lag": LAG}}
+    return [
+        Row(variant, name, (*base, f"filter={name}", f"filter.name={name}{suffix}"), search)
+        for name, search in searches.items()
+        if not search or name + suffix in tuning
+    ]

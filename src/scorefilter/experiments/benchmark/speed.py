@@ -37,6 +37,22 @@ def _timed(trials: Trials, overrides: list[str], rates: bool = False) -> Result:
     return trials.stored({"timed": overrides, **chosen}, lambda: in_new_process(overrides, rates))
 
 
+def split(run: Result) -> dict[str, float]:
+    """Return the seconds in each part of a `score` step, from what `timing.measure` found.
+
+    Overhead is what Lightning adds to the training steps, and all that lies outside the filter.
+    """
+    lightning = run["fit"] - run["training"]
+    return {
+        "Forecast": run["forecast"],
+        "Training": run["training"],
+        "Sampling": run["sampling"],
+        "Gaussian fit, guard": run["update"] - run["fit"] - run["sampling"],
+        "Overhead": lightning + run["step"] - run["forecast"] - run["update"],
+        "Step": run["step"],
+    }
+
+
 def step(trials: Trials, extra: list[str]) -> str:
     """Split a `score` step at d = 100, by default and in the paper's configuration."""
     base = ["model=lorenz96", "dim=100", "steps=30", "logger.mode=offline"]
@@ -47,14 +63,11 @@ def step(trials: Trials, extra: list[str]) -> str:
     )
     lines = []
     for name, run in (("default", ours), ("bfloat16", half), ("paper's, K = 1,000", theirs)):
-        rest = run["update"] - run["fit"] - run["sampling"]
-        parts = [run["forecast"], run["training"], run["sampling"], rest]
-        times = [f"{1000 * part:.1f}" for part in (*parts, run["step"] - sum(parts), run["step"])]
+        times = [f"{1000 * part:.1f}" for part in split(run).values()]
         lines.append([name, *times, f"{run['mean_rmse']:.4f}", f"{run['peak'] / 1e9:.2f}"])
-    parts_named = ["Forecast", "Training", "Sampling", "Gaussian fit, guard", "Overhead", "Step"]
-    split = markdown(["Milliseconds", *parts_named, "RMSE", "Peak GB"], lines)
+    table = markdown(["Milliseconds", *split(ours), "RMSE", "Peak GB"], lines)
     rate = ours["operations"] / ours["network"]
-    overhead = ours["step"] - ours["forecast"] - ours["update"] + ours["fit"] - ours["training"]
+    overhead = split(ours)["Overhead"]
     ratios = [
         ["The paper's step over the default", f"{theirs['step'] / ours['step']:.1f} times"],
         ["Lightning, logging and the loop, in a default step", f"{overhead / ours['step']:.0%}"],
@@ -63,7 +76,7 @@ def step(trials: Trials, extra: list[str]) -> str:
         if key in ours:
             label = f"Network passes in sampling, over {name}'s {ours[key] / 1e9:.0f} GFLOP/s"
             ratios.append([label, f"{rate / ours[key]:.0%}"])
-    return f"{split}\n{markdown(['Ratio', 'Measured'], ratios)}"
+    return f"{table}\n{markdown(['Ratio', 'Measured'], ratios)}"
 
 
 def peers(trials: Trials, extra: list[str]) -> str:

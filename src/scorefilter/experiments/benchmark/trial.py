@@ -16,25 +16,31 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.app.config import compose_config
-from scorefilter.app.config.build import build_filter, build_model
-from scorefilter.errors import FilterError, FilterWarning
+from scorefilter.app.config.build import build_filter, build_model, filter_settings
+from scorefilter.app.config.targets import defaults, locate
+from scorefilter.errors import FilterError, FilterWarning, InputError
+from scorefilter.filters.base import Filter
 from scorefilter.io.atomic import replacing
 from scorefilter.models.twin import Twin
 from scorefilter.numerics.random import stream
 from scorefilter.run.assimilation import Assimilation
 from scorefilter.run.problem import Problem
 
-FORMAT_VERSION = 1
-CURVES = ("rmse", "spread", "crps")
+FORMAT_VERSION = 2
+CURVES = ("rmse", "spread", "crps", "forecasts")
 
 Result = dict[str, Any]
 
 
 def settings(overrides: Sequence[str]) -> dict[str, Any]:
     """Return the parts of the config that decide a run's result."""
-    cfg = compose_config(overrides)
-    parts = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("model", "filter")}
-    return parts | {key: cfg[key] for key in ("samples", "steps", "seed")}
+    return _settings(compose_config(overrides))
+
+
+def _settings(cfg: DictConfig) -> dict[str, Any]:
+    model: Any = OmegaConf.to_container(cfg.model, resolve=True)
+    model = {key: value for key, value in model.items() if value is not None}
+    return {"model": model, "filter": filter_settings(cfg), "steps": cfg.steps, "seed": cfg.seed}
 
 
 @lru_cache(maxsize=4)
@@ -53,9 +59,28 @@ def simulate(chosen: dict[str, Any]) -> Problem:
     return _simulate(json.dumps(chosen["model"]), chosen["steps"], chosen["seed"])
 
 
+def _departures(node: Any) -> Any:
+    """Return settings without labels and defaults, so that a new config key changes no digest."""
+    if not isinstance(node, dict):
+        return node
+    usual = defaults(locate("_target_", node["_target_"])) if "_target_" in node else {}
+    return {
+        key: float(value) if type(value) is int else _departures(value)
+        for key, value in node.items()
+        if key != "name" and value != usual.get(key) and (value != [] or key in usual)
+    }
+
+
+def _agree(stored: Any, given: Any) -> bool:
+    """Return whether the settings that both have are equal. They differ if a default has moved."""
+    if not isinstance(stored, dict) or not isinstance(given, dict):
+        return stored == given
+    return all(_agree(stored[key], given[key]) for key in stored.keys() & given.keys() - {"name"})
+
+
 @dataclass(frozen=True)
 class Trials:
-    """Measurements, each kept in `folder` under a digest of its settings.
+    """Measurements, each kept in `folder`/trials as FILTER-DIGEST.json.
 
     Attributes:
         dapper: The Python of an environment that has DAPPER.
@@ -64,29 +89,44 @@ class Trials:
     folder: Path
     dapper: Path | None = None
 
-    def stored(self, key: Any, measure: Callable[[], Result]) -> Result:
-        """Return the stored result for `key`, or measure and store it."""
-        digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:20]
-        path = self.folder / "trials" / f"{digest}.json"
-        if not path.exists():
+    def stored(self, key: dict[str, Any], measure: Callable[[], Result]) -> Result:
+        """Return the stored result for the settings `key`, or measure and store it."""
+        text = json.dumps(_departures(key), sort_keys=True)
+        kind = "DAPPER" if "peer" in key else key["filter"]["_target_"].rpartition(".")[2]
+        digest = hashlib.sha256(text.encode()).hexdigest()[:20]
+        path = self.folder / "trials" / f"{kind}-{digest}.json"
+        record = json.loads(path.read_text()) if path.exists() else {}
+        if record.get("format_version") != FORMAT_VERSION or not _agree(record["settings"], key):
             record = {"format_version": FORMAT_VERSION, "settings": key, "result": measure()}
             path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path) as partial:
                 partial.write_text(json.dumps(record))
-        return json.loads(path.read_text())["result"]
+        return record["result"]
 
     def ours(self, overrides: Sequence[str]) -> Result:
-        """Return the curves of one run, its number of samples, and CPU seconds a step."""
-        chosen = settings(overrides)
-        return self.stored(chosen, lambda: _run(overrides, chosen))
+        """Return the curves and warnings of one run, its samples, and CPU seconds a step."""
+        cfg = compose_config(overrides)
+        chosen = _settings(cfg)
+        return self.stored(chosen, lambda: _run(build_filter(cfg), chosen))
 
-    def peer(self, overrides: Sequence[str]) -> Result:
-        """Return the same from DAPPER, with the same settings, prior and observations."""
-        chosen = settings(overrides)
-        return self.stored(chosen | {"peer": "dapper"}, lambda: self._peer(overrides, chosen))
+    def peer(self, overrides: Sequence[str], iterative: dict[str, Any] | None = None) -> Result:
+        """Return the same from DAPPER, with the same prior and observations.
 
-    def _peer(self, overrides: Sequence[str], chosen: dict[str, Any]) -> Result:
-        problem, filter = simulate(chosen), build_filter(compose_config(overrides))
+        Args:
+            iterative: The arguments of its iEnKS. Without them, it has our filter's settings.
+        """
+        chosen = settings(overrides) | {"peer": "dapper"}
+        if iterative:
+            method = chosen["filter"] = {"kind": "iEnKS", **iterative}
+        else:
+            filter = build_filter(compose_config(overrides))
+            method = {"kind": type(filter).__name__, **asdict(filter)}
+            if method.get("relaxation") or method.get("inflation") == "auto":
+                raise InputError("DAPPER has no relaxation or inflation=auto. Leave them out.")
+        return self.stored(chosen, lambda: self._peer(method, chosen))
+
+    def _peer(self, method: dict[str, Any], chosen: dict[str, Any]) -> Result:
+        problem = simulate(chosen)
         model, cpu = problem.model, problem.model.prior_mean.device
         assert model.sensors.sites is not None
         job = {
@@ -94,10 +134,11 @@ class Trials:
             "dt": model.dt,
             "substeps": chosen["model"]["substeps"],
             "sites": model.sensors.sites.tolist(),
+            "observation": chosen["model"].get("observation", "identity"),
             "obs_std": float(model.sensors.noise.at(0, cpu).std[0]),
             "prior_mean": model.prior_mean.tolist(),
             "prior_std": float(model.prior.std[0]),
-            "filter": {"kind": type(filter).__name__, **asdict(filter)},
+            "filter": method,
             "seed": chosen["seed"],
         }
         with tempfile.TemporaryDirectory() as name:
@@ -109,13 +150,12 @@ class Trials:
             done = subprocess.run([str(self.dapper), "-P", script, folder], capture_output=True)
             if done.returncode:
                 raise RuntimeError(f"DAPPER failed: {done.stderr.decode()[-400:]}")
-            return json.loads((folder / "result.json").read_text()) | {"samples": filter.samples}
+            return json.loads((folder / "result.json").read_text())
 
 
-def _run(overrides: Sequence[str], chosen: dict[str, Any]) -> Result:
-    filter = build_filter(compose_config(overrides))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FilterWarning)
+def _run(filter: Filter, chosen: dict[str, Any]) -> Result:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FilterWarning)
         run = Assimilation(simulate(chosen), filter, seed=chosen["seed"])
         filter.prepare()
         began = time.process_time()
@@ -123,10 +163,12 @@ def _run(overrides: Sequence[str], chosen: dict[str, Any]) -> Result:
             for _ in run:
                 pass
         except FilterError as error:
-            return {"samples": filter.samples, "failed": str(error)}
-    seconds = (time.process_time() - began) / run.recorder.count
-    curves = {name: run.recorder.arrays[name].tolist() for name in CURVES}
-    return {"samples": filter.samples, "seconds": seconds, **curves}
+            result: Result = {"failed": str(error)}
+        else:
+            result = {"seconds": (time.process_time() - began) / run.recorder.count}
+            result |= {name: run.recorder.arrays[name].tolist() for name in CURVES}
+    messages = [str(item.message) for item in caught if item.category is FilterWarning]
+    return result | {"samples": filter.samples, "warnings": messages}
 
 
 def second_half(result: Result, name: str, power: int = 1) -> float:

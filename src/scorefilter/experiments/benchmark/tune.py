@@ -9,14 +9,15 @@ from scorefilter.experiments.benchmark.trial import Trials, second_half, setting
 from scorefilter.io.text import markdown_table as markdown
 
 FIRST_SEED = 100
-# On every benchmark, a filter with a larger RMSE has lost track.
-LOST = 2.0
 # A move must gain this share of the RMSE, or the search would only follow noise.
 MIN_GAIN = 0.01
 
 
 def descend(
-    search: dict[str, list[Any]], start: dict[str, Any], cost: Callable[[dict[str, Any]], float]
+    search: dict[str, list[Any]],
+    start: dict[str, Any],
+    cost: Callable[[dict[str, Any]], float],
+    lost: float,
 ) -> tuple[dict[str, Any], float]:
     """Walk along one key's candidates at a time, while the cost falls. Return where that ends."""
     best, lowest, moved = start, cost(start), True
@@ -30,7 +31,7 @@ def descend(
                     if found < lowest * (1 - MIN_GAIN):
                         best, lowest, moved = best | {key: value}, found, True
                     # Among runs that have lost track the cost is flat, so the walk goes on.
-                    elif not (lowest > LOST and found < 1.3 * lowest):
+                    elif not (lowest > lost and found < 1.3 * lowest):
                         break
     return best, lowest
 
@@ -45,18 +46,18 @@ def tune(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> s
         untrained = ["filter.train_steps=0"] * ("train_steps" in settings(row.overrides)["filter"])
         base = [*row.overrides, *untrained, *extra]
 
-        def cost(choice: dict[str, Any], base: list[str] = base) -> float:
+        def cost(choice: dict[str, Any], base: list[str] = base, lost: float = row.lost) -> float:
             errors = []
             for seed in range(FIRST_SEED, FIRST_SEED + seeds):
                 result = trials.ours([*base, *_overrides(choice), f"seed={seed}"])
                 errors.append(second_half(result, "rmse"))
-                if errors[-1] > LOST:
+                if errors[-1] > lost:
                     break
             return sum(errors) / len(errors)
 
         preset = settings(base)["filter"]
         start = {key: _nearest(preset[key], values) for key, values in row.search.items()}
-        best, rmse = descend(row.search, start, cost)
+        best, rmse = descend(row.search, start, cost, row.lost)
         lines.append([row.benchmark, row.label, " ".join(_overrides(best)), f"{rmse:.3f}"])
         print("  ".join(lines[-1]), flush=True)
     return markdown(["Benchmark", "Filter", "Settings", "RMSE"], lines)
@@ -66,8 +67,10 @@ def _overrides(choice: dict[str, Any]) -> list[str]:
     return [f"filter.{key}={'null' if value is None else value}" for key, value in choice.items()]
 
 
-def _nearest(value: float | None, candidates: list[Any]) -> Any:
+def _nearest(value: float | str | None, candidates: list[Any]) -> Any:
     """Return the candidate closest to a setting, where None stands for an unlimited radius."""
     if value is None:
         return candidates[-1]
+    if isinstance(value, str):  # The search is over fixed inflations, so "auto" starts at none.
+        return candidates[0]
     return min(candidates, key=lambda other: math.inf if other is None else abs(other - value))

@@ -1,0 +1,23 @@
+# @package _global_
+# Every fourth variable observed every 3 steps of 0.05, at variance 1, with 10 members.
+defaults:
+  - override /model: lorenz96
+
+dim: 40
+beta: 0.0
+guard: false
+samples: 10
+steps: 600
+model:
+  dt: 0.15
+  substeps: 3
+  integrator: rk4
+  observation: identity
+  stride: 4
+  obs_std: 1.0
+  shocks: false
+  spin_up: true
+width: ${oc.select:tuning.${filter.name}.width,null}
+tuning:
+  letkf: { radius: 2.0, inflation: 1.04, relaxation: 0.2 }
+  letkf_d400_n10: { radius: 2.0, inflation: 1.04, relaxation: 0.2 }
