@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from scorefilter.models.builtin.linear import linear as linear
     from scorefilter.models.builtin.lorenz63 import lorenz63 as lorenz63
     from scorefilter.models.builtin.lorenz96 import lorenz96 as lorenz96
+    from scorefilter.models.builtin.sqg import sqg as sqg
     from scorefilter.models.likelihood import Likelihood as Likelihood
     from scorefilter.models.model import Model as Model
     from scorefilter.models.parameters import estimate_parameters as estimate_parameters

@@ -1,0 +1,12 @@
+# @package _global_
+# The same 1,024 random cells of 4,096 are read on both levels every 3 hours, with noise of 5 K.
+defaults:
+  - override /model: sqg
+
+steps: 300
+model:
+  coverage: 0.25
+width: ${oc.select:tuning.${filter.name}.width,null}
+tuning:
+  letkf: { samples: 20, radius: 1250.0, relaxation: 0.5, inflation: 1.0 }
+  ensf: { samples: 20, sampler_steps: 50 }
