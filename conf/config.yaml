@@ -27,6 +27,7 @@ columns: null # the observed columns by name, in the model's order
 
 read: # answers for files that can be read in more than one way
   time_column: null # the column of times, where neither its name nor its dates reveal it
+  missing: null # a code for a missing value, such as -999, or a list of codes
   encoding: null # of a text file with no byte-order mark, such as cp1252
   decimal: null # point or comma
   date_order: null # dmy, mdy or ymd

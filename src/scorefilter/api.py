@@ -1,19 +1,23 @@
 """The one call that does the whole job."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata
-from typing import Any
+from typing import Any, Unpack
 
+import numpy as np
 import torch
 import xarray as xr
 
-from scorefilter.errors import FilterError, InputError
+from scorefilter.errors import FilterError, InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.score.filter import ScoreFilter
-from scorefilter.io.tables import read_table
+from scorefilter.io.tables import ReadOptions, read_table
+from scorefilter.io.tables.options import NoTimeColumn, choosing
 from scorefilter.models.model import Model
 from scorefilter.run.assimilation import Assimilation, Step
+from scorefilter.run.naming import find, read_variables, warn_of_misnamed
 from scorefilter.run.problem import Problem, Table
 from scorefilter.run.resources import usable_device
 
@@ -33,6 +37,7 @@ def assimilate(
     seed: int = 0,
     device: torch.device | str = "cpu",
     observers: Iterable[Callable[[Step], None]] = (),
+    **read: Unpack[ReadOptions],
 ) -> xr.Dataset:
     """Filter the observations, and return the estimates, metrics and diagnostics of every step.
 
@@ -46,12 +51,15 @@ def assimilate(
         steps: Number of observation times; unset, all rows.
         repeats: Independent repetitions, each with its own truth in a twin experiment.
         observers: Functions to call with each `Step`.
+        read: Options of `read_table` for all the tables, such as `time_column` or `missing`.
 
     Raises:
         InputError: Before any work, if the model, filter or data cannot be used.
         FilterError: If the filter diverges. Its `results` holds the steps that finished.
     """
-    problem = pose(model, observations, truth, controls, columns, steps)
+    for key in read.keys() - ReadOptions.__annotations__.keys():
+        raise TypeError(f"assimilate() got an unexpected keyword argument {key!r}")
+    problem = pose(model, observations, truth, controls, columns, steps, read)
     filter = ScoreFilter() if filter is None else filter
     run = Assimilation(problem, filter, repeats, seed, usable_device(device))
     observers = list(observers)
@@ -77,36 +85,61 @@ def pose(
     """Read the tables with the options `read`, and return the problem that they pose."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a scorefilter.Model, not {model!r:.60}.")
-    options = dict(read or {})
+    if observations is None and columns is not None:
+        raise InputError("columns is given without observations. Give the file, or drop columns.")
+    options, lacking = dict(read or {}), list[InputError]()
+
+    def table(source: Any, **own: Any) -> Table:
+        try:
+            return read_table(source, **own, **options)
+        except NoTimeColumn as error:
+            # The tables need not all have the same name for their times.
+            try:
+                found = read_table(source, **own, **options | {"time_column": None})
+            except InputError:
+                raise error from None
+            lacking.append(error)
+            return found
+
+    given = sum(source is not None for source in (observations, truth, controls))
     if observations is not None:
-        size = model.sensors.size
-        observations = read_table(observations, columns=columns, expected=size, **options)
+        observations = table(observations, columns=columns, expected=model.sensors.size)
         if columns is None:
             observations = _in_model_order(model, observations)
-    elif columns is not None:
-        raise InputError("columns is given without observations. Give the file, or drop columns.")
-    if truth is not None:
-        try:
-            truth = read_table(truth, expected=model.dim, **options)
-        except InputError:
-            # The truth may hold only some of the variables. Any other fault is raised again.
-            truth = read_table(truth, **options)
-    if controls is not None:
-        controls = read_table(controls, **options)
+    try:
+        if truth is not None:
+            try:
+                truth = table(truth, expected=model.dim)
+            except InputError:
+                # The truth may hold only some of the variables. Any other fault is raised again.
+                truth = table(truth)
+        controls = None if controls is None else table(controls)
+    except InputError as error:
+        # `columns` reaches the observations alone, so it is no remedy here.
+        raise InputError(re.sub(r"set columns=.*", "drop it.", str(error))) from None
+    if lacking and len(lacking) == given:
+        raise lacking[0]
     return Problem.of(model, observations, truth, controls, steps)
 
 
 def _in_model_order(model: Model, table: Table) -> Table:
     """Return the table, reordered if its columns are named after the variables that are read."""
-    sites = model.sensors.sites
-    if sites is None or table.names is None:
+    if table.names is None:
         return table
-    wanted = [model.names[site].casefold() for site in sites.tolist()]
-    found = {name.casefold(): k for k, name in enumerate(table.names)}
-    if [*found] == wanted or sorted(found) != sorted(wanted):
+    names, wanted = table.names, read_variables(model)
+    places: list[Any] = [None] if wanted is None else find(names, wanted)
+    if None in places:
+        remedy = f"If that is meant, say so with {choosing(names)}."
+        if table.from_log and len(names) > 1 and not all(map(str.isdecimal, names)):
+            warn(f"The sensors in {table.source} are taken in alphabetical order. {remedy}")
+        elif wanted is not None:
+            warn_of_misnamed(table.source, names, wanted, model, remedy)
         return table
-    order = [found[name] for name in wanted]
-    return replace(table, values=table.values[:, order], names=tuple(table.names[k] for k in order))
+    if places == sorted(places):
+        return table
+    order = np.argsort(places)
+    ordered = tuple(names[k] for k in order)
+    return replace(table, values=table.values[:, order], names=ordered, axes=None)
 
 
 def results_of(run: Assimilation) -> xr.Dataset:

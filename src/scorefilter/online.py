@@ -3,12 +3,14 @@
 import dataclasses
 import math
 import os
+import zlib
 from collections.abc import Iterable
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Generator
@@ -16,13 +18,15 @@ from torch import Generator
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
 from scorefilter.io import archive
+from scorefilter.io.tables.rows import Labels, as_numbers, read_row
 from scorefilter.metrics.scores import LEVELS, marginals
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
 from scorefilter.run.assimilation import Tracker, check, to_device
-from scorefilter.run.clock import UNITS, Clock, stamp
+from scorefilter.run.clock import Clock, unit_advice
 from scorefilter.run.resources import check_draws, check_memory, usable_device
+from scorefilter.run.stamps import stamp
 
 
 class OnlineFilter:
@@ -52,6 +56,8 @@ class OnlineFilter:
         self._tracker: Tracker | None = None
         self._clock: Clock | None = None
         self._checked = False
+        # The labels that `y` and `control` first came with, by which later ones are ordered.
+        self._labels: dict[str, Labels | None] = {"y": None, "control": None}
 
     @property
     def state(self) -> State:
@@ -66,23 +72,29 @@ class OnlineFilter:
         If it fails or is interrupted, the filter is left exactly as it was.
 
         Args:
-            y: (sensors,) with NaN where a reading is missing, or None if all are.
-            time: A number or a date; unset, one interval after the last.
+            y: (sensors,) with NaN where a reading is missing, or None if all are. A dictionary,
+                Series or xarray object is matched by its labels.
+            time: A number, a duration or a date; unset, one interval after the last.
             control: (inputs,) the control input since the last time.
         """
         size = self.model.sensors.size
-        row = np.full(size, np.nan) if y is None else _vector("y", y)
+        labels = dict(self._labels)
+        row = np.full(size, np.nan)
+        if y is not None:
+            row, labels["y"] = read_row("y", y, labels["y"], self.model)
+        if control is not None:
+            control, labels["control"] = read_row("control", control, labels["control"])
         if row.shape != (size,):
             raise InputError(f"y must have shape ({size},), but has {row.shape}.")
         if np.isinf(row).any():
             raise InputError("y holds an infinity. Give NaN for a reading that is missing.")
         tracker, clock = self._started(time)
-        now = self._later(clock, tracker.state.time, time)
+        clock, now = self._later(clock, tracker.state.time, time)
         model = self._controlled(tracker.state.time, now, control)
         # The step is taken on a copy, which replaces the filter's own only if it succeeds.
         tracker = Tracker(model, self.filter, Generator(self._device), tracker.snapshot())
         record = tracker.step(torch.from_numpy(row), now)
-        self._tracker, self._clock = tracker, clock
+        self._tracker, self._clock, self._labels = tracker, clock, labels
         if "log_likelihood" in record:
             self.log_likelihood = (self.log_likelihood or 0.0) + record["log_likelihood"]
         # The caller may change the arrays, and the Kalman filter's mean is a view of its state.
@@ -113,7 +125,12 @@ class OnlineFilter:
         ahead = list(times) if isinstance(times, Iterable) and not isinstance(times, str) else []
         if not ahead:
             raise InputError(f"times must be a list of times or a whole number, not {times!r:.60}.")
-        inputs = [None] * len(ahead) if controls is None else _vector("controls", controls)
+        inputs: Any = [None] * len(ahead)
+        if isinstance(controls, pd.DataFrame):
+            given = (row for _, row in controls.iterrows())
+            inputs = [read_row("controls", row, self._labels["control"])[0] for row in given]
+        elif controls is not None:
+            inputs = as_numbers("controls", controls)
         if len(inputs) != len(ahead):
             raise InputError(
                 f"controls has {len(inputs)} rows, but needs {len(ahead)}, one a time."
@@ -121,34 +138,38 @@ class OnlineFilter:
         tracker, clock = self._started(ahead[0])
         state, rows, reached, lost = state or tracker.state, [], [], 0
         for time, control in zip(ahead, inputs, strict=True):
-            now = self._later(clock, state.time, time)
+            clock, now = self._later(clock, state.time, time)
             model = self._controlled(state.time, now, control, observed=False)
             state = self.filter.predict(model, state, now, self._looking)
             density, lost = marginals(self.filter, state), lost + state.memory.get("blown_up", 0)
             rows.append((density.mean, density.std, density.quantiles()))
-            reached.append(clock.labels(np.array([now])) if time is None else stamp("time", time))
+            label = clock.labels(np.array([now]), None if time is None else stamp("time", time))
+            reached.append((now, label[0]))
         if lost:
             warn(f"{lost} forecast samples blew up and were replaced. Use shorter steps.")
         mean, std, quantiles = (np.stack(column) for column in zip(*rows, strict=True))
         axes = ("time", "variable")
+        numbers, labels = zip(*reached, strict=True)
+        # A calendar may have dates that NumPy lacks, and one axis cannot mix dates and numbers.
+        labels = labels if len(set(map(type, labels))) == 1 else numbers
         return xr.Dataset(
             {
                 "mean": (axes, mean),
                 "std": (axes, std),
                 "quantiles": ((*axes, "quantile"), quantiles),
             },
-            {"time": np.concatenate(reached), "variable": [*self.model.names], "quantile": LEVELS},
+            {"time": np.array(labels), "variable": [*self.model.names], "quantile": LEVELS},
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that is needed to go on, atomically."""
-        clock = self._clock and vars(self._clock) | {"origin": str(self._clock.origin)}
         contents = {
             "describes": _description(self.model, self.filter),
             "seed": self.seed,
             "log_likelihood": self.log_likelihood,
             "looking": self._looking.get_state(),
-            "clock": clock,
+            "clock": self._clock and dict(vars(self._clock)),
+            "labels": self._labels,
             "tracker": self._tracker and self._tracker.snapshot(),
         }
         try:
@@ -169,15 +190,21 @@ class OnlineFilter:
         saved = archive.load(Path(path), "online filter")
         online = cls(model, filter, saved["seed"], device)
         given = _description(model, filter)
-        changed = [f"{k} was {v}" for k, v in saved["describes"].items() if given.get(k) != v]
+        # A setting that only one version of the filter has cannot be compared.
+        changed = [f"{k} was {v}" for k, v in saved["describes"].items() if given.get(k, v) != v]
         if changed:
             raise InputError(f"{path} is of another model or filter: {', '.join(changed[:4])}.")
         online.log_likelihood = saved["log_likelihood"]
-        online._looking.set_state(saved["looking"])
+        online._labels = saved.get("labels", online._labels)
+        if len(saved["looking"]) == len(online._looking.get_state()):
+            online._looking.set_state(saved["looking"])
+        elif saved["tracker"] is not None:
+            # Each kind of device has its own generator, whose state means nothing to another.
+            warn(f"{path} was saved on another kind of device, so its random numbers start anew.")
+            seed = zlib.crc32(saved["tracker"]["generator"].numpy().tobytes())
+            saved["tracker"]["generator"] = stream(seed, 0, "filter", device).get_state()
         if saved["tracker"] is not None:
-            text = saved["clock"]["origin"]
-            origin = None if text == "None" else np.datetime64(text, "us")
-            online._clock = Clock(**(saved["clock"] | {"origin": origin}))
+            online._clock = Clock.restored(saved["clock"])
             snapshot = to_device(saved["tracker"], online._device)
             online._tracker = Tracker(model, filter, Generator(device), snapshot)
         return online
@@ -187,27 +214,34 @@ class OnlineFilter:
         """Return the tracker; before any step, a new one for a first observation at `time`."""
         if self._tracker is not None and self._clock is not None:
             return self._tracker, self._clock
-        clock = Clock.of(self.model, None if time is None else stamp("time", time))
-        if clock.origin is not None and self.model.time_unit is None:
-            raise InputError(f"With dates as times, give the model a time_unit: {UNITS}.")
+        first = None if time is None else stamp("time", time)
+        clock = Clock.of(self.model, first)
+        # One time cannot show how far apart the observations are, unless it is a period.
+        period = first and first.dated and first.unit and self.model.dt == 1
+        counted = clock.origin is not None or (first and first.elapsed)
+        if counted and not period and self.model.time_unit is None:
+            raise InputError(f"The times are dates or durations. {unit_advice('day')}")
         self.filter.check(self.model)
         generator = stream(self.seed, 0, "filter", self._device)
         return Tracker(self.model, self.filter, generator, clock.start), clock
 
-    def _later(self, clock: Clock, last: float, time: Any) -> float:
+    def _later(self, clock: Clock, last: float, time: Any) -> tuple[Clock, float]:
+        """Return the clock that has seen `time`, and the model's t then."""
         if time is None:
-            return clock.after(last, self.model.dt)
-        now = float(clock.numbers(stamp("time", time), f"The time {time}")[0])
+            return clock, clock.after(last, self.model.dt)
+        given = stamp("time", time)
+        clock = clock.meeting(given, self.model.dt)
+        now = float(clock.numbers(given, "The time given")[0])
         if now < last:
             own = clock.labels(np.array([last]))[0]
             raise InputError(f"The time {time} is before the filter's, {own}. Give times in order.")
-        return now
+        return clock, now
 
     def _controlled(self, start: float, end: float, control: Any, observed: bool = True) -> Model:
         """Return the model for one gap, checked if this is the first that ends in a reading."""
         model = self.model.replace(scenario=Scenario())
         if control is not None:
-            values = _vector("control", control)
+            values = as_numbers("control", control)
             if values.ndim != 1 or not np.isfinite(values).all():
                 raise InputError(f"control must be a row of finite numbers, not {control!r:.60}.")
             model = model.with_controls(np.array([math.inf]), values[None])
@@ -215,14 +249,6 @@ class OnlineFilter:
             check(model, self.filter, start, end)
             self._checked = True
         return model
-
-
-def _vector(name: str, values: Any) -> np.ndarray:
-    try:
-        values = values.detach().cpu().numpy() if torch.is_tensor(values) else values
-        return np.array(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan), ndmin=1)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers, not {values!r:.60}.") from None
 
 
 def _description(model: Model, filter: Filter) -> dict[str, Any]:
@@ -234,8 +260,10 @@ def _description(model: Model, filter: Filter) -> dict[str, Any]:
             name, value = f"{prefix}.{field.name}", getattr(settings, field.name)
             if dataclasses.is_dataclass(value):
                 found |= plain(name, value)
-            elif not callable(value):
-                found[name] = str(value)
+            elif field.name != "callbacks":
+                # The text of a function or of most objects holds an address, which varies by run.
+                varies = callable(value) or " at 0x" in str(value)
+                found[name] = "a function or an object" if varies else str(value)
         return found
 
     shape = {"dim": model.dim, "sensors": model.sensors.size, "dt": model.dt}

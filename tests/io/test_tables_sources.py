@@ -104,7 +104,6 @@ def test_an_unnamed_index_of_numbers_is_the_time_only_on_request():
         (None, "not a table"),
         (np.zeros((2, 2, 2)), "shape"),
         (np.broadcast_to(0.0, (10**6, 10**6)), "too large"),
-        (Table(VALUES, np.array([1.0, 3, 2])), "row 3.*earlier"),
         (Table(VALUES, np.array([1.0])), "times of shape"),
     ],
 )

@@ -1,13 +1,16 @@
 """A filtering problem: a model, its observation times and, unless simulated, the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from scorefilter.errors import InputError, warn
 from scorefilter.numerics import checks
-from scorefilter.run.clock import UNITS, Clock
+from scorefilter.run.axes import Axes, check_shape, columns_like, warn_of_mismatch
+from scorefilter.run.clock import Clock
+from scorefilter.run.naming import find, warn_of_misnamed
+from scorefilter.run.stamps import Stamps
 
 if TYPE_CHECKING:
     from scorefilter.models.model import Model
@@ -21,15 +24,32 @@ class Table:
 
     Attributes:
         values: (rows, columns) in float64. NaN means missing.
-        times: (rows,) increasing numbers or dates, or None for one row each observation interval.
+        times: (rows,) numbers or dates in order, or None for one row each observation interval.
+            Durations are in seconds, and dates with a zone are in UTC.
         names: The columns' names, where known.
         source: What to call the table in messages.
+        axes: The labelled layout of a row, if the source was netCDF or an xarray object.
+        stamps: What else the source says about the times, such as their zone or unit.
+        rows: (rows,) each row's place in the source, if they had to be sorted.
+        from_log: Whether the columns are the sensors of a log, which gives them no order.
     """
 
     values: np.ndarray
     times: np.ndarray | None = None
     names: tuple[str, ...] | None = None
     source: str = "the observations"
+    axes: Axes | None = None
+    stamps: Stamps | None = None
+    rows: np.ndarray | None = None
+    from_log: bool = False
+
+    @property
+    def when(self) -> Stamps | None:
+        """The times with what is known of them, unless they were replaced since being read."""
+        if self.times is None:
+            return None
+        known = self.stamps is not None and np.array_equal(self.stamps.values, self.times)
+        return self.stamps if known else Stamps.of(self.times)
 
 
 @dataclass(frozen=True)
@@ -38,9 +58,10 @@ class Problem:
 
     Attributes:
         times: (steps,) the model's t at each observation.
-        labels: (steps,) the same times as the user gave them.
+        labels: (steps,) the same times as the user gave them: numbers, or dates without a zone.
         observations: (steps, sensors), or None for a twin experiment.
         truth: (steps, dim) with NaN where unknown, or None.
+        sensor_axes, truth_axes: The labelled layouts of a row of each, where they have one.
     """
 
     model: "Model"
@@ -50,6 +71,8 @@ class Problem:
     observations: np.ndarray | None = None
     truth: np.ndarray | None = None
     sensor_names: tuple[str, ...] | None = None
+    sensor_axes: Axes | None = None
+    truth_axes: Axes | None = None
 
     @classmethod
     def of(
@@ -70,61 +93,96 @@ class Problem:
                 f"steps={steps}, but {observations.source} has {len(observations.values)} rows. "
                 "Leave steps out to use them all."
             )
-        labels = None if observations is None else observations.times
-        clock = Clock.of(model, labels)
-        rows = (steps or model.scenario.steps) if observations is None else len(observations.values)
-        if labels is None:
+        given = None if observations is None else observations.when
+        clock = Clock.of(model, given)
+        if given is None:
+            rows = len(observations.values) if observations else model.scenario.steps
             times = clock.regular(model.dt, np.arange(1, (steps or rows) + 1))
             labels = clock.labels(times)
         else:
-            labels = labels[:steps]
-            times = clock.numbers(labels, "")
-            _check_times(model, clock, times, labels)
-        for table in (truth, controls):
-            if observations and table and table.times is None and len(table.values) > rows:
+            # A local clock may be put back between two rows, but the model's time cannot.
+            times = np.maximum.accumulate(clock.numbers(given[:steps], "A time"))
+            labels = clock.labels(times, given[:steps])
+            if times[0] < clock.start:
                 raise InputError(
-                    f"{table.source} has {len(table.values)} rows for {rows} observations. "
-                    "Give it a time column, or one row for each observation."
+                    f"start_time {model.start_time} is after the first observation, at "
+                    f"{labels[0]}. Set it to that time or earlier."
                 )
+        if observations is not None:
+            truth, controls = (
+                table and _beside(observations, table) for table in (truth, controls)
+            )
         if controls is not None:
             model = _controlled(model, controls, clock, times)
         if controls is not None or (observations and observations.times is not None):
             _check_gaps(model, clock.start, times)
         if observations is None:
             return cls(model, clock.start, times, labels)
+        if observations.axes is not None:
+            check_shape(observations.axes.shape, model, observations.source)
+        truth = truth and _laid_out(model, truth, observations.axes)
         known = None if truth is None else _align(model, truth, clock, times)
-        values = observations.values[:steps]
-        return cls(model, clock.start, times, labels, values, known, observations.names)
+        values, axes = observations.values[:steps], (observations.axes, truth and truth.axes)
+        return cls(model, clock.start, times, labels, values, known, observations.names, *axes)
+
+
+def _beside(observations: Table, table: Table) -> Table:
+    """Return a truth or controls whose rows, if they have no times, follow the observations'."""
+    if table.times is not None:
+        same = table.times[1:] == table.times[:-1]
+        a, b = table.values[1:][same], table.values[:-1][same]
+        if (differ := ~np.isclose(a, b, equal_nan=True).all(1)).any():
+            raise InputError(
+                f"{table.source} has two different rows at the time "
+                f"{table.times[1:][same][differ][0]}. Keep one."
+            )
+        return table
+    count, needed, order = len(table.values), len(observations.values), observations.rows
+    if count > needed or (order is not None and count < needed):
+        raise InputError(
+            f"{table.source} has {count} rows for {needed} observations. "
+            "Give it a time column, or one row for each observation."
+        )
+    return table if order is None else replace(table, values=table.values[order])
+
+
+def _laid_out(model: "Model", truth: Table, like: Axes | None) -> Table:
+    """Return the truth with its cells in the order of the observations, if they are the same."""
+    if truth.axes is None:
+        return truth
+    by_name = len(truth.axes) == 1 and None not in find(truth.names or [""], model.names)
+    if like and not by_name:
+        sites = model.sensors.sites
+        size = truth.values.shape[1]
+        same_cells = sites is not None and np.array_equal(sites.numpy(), np.arange(size))
+        order = columns_like(truth.axes, like) if same_cells else None
+        if order is None:
+            warn_of_mismatch(truth.axes, like, truth.source, same_cells)
+        else:
+            fields = truth.axes.fields
+            if set(fields) == set(like.fields):
+                fields = {name: fields[name] for name in like.fields}
+            axes = replace(like, fields=fields)
+            truth = replace(truth, values=truth.values[:, order], names=None, axes=axes)
+    assert truth.axes is not None
+    check_shape(truth.axes.shape, model, truth.source)
+    # Columns that are put in place by name no longer have the source's layout.
+    moved = by_name and find(truth.names or (), model.names) != list(range(model.dim))
+    return replace(truth, axes=None) if moved else truth
 
 
 def _controlled(model: "Model", table: Table, clock: Clock, times: np.ndarray) -> "Model":
     if np.isnan(table.values).any():
         row = np.isnan(table.values).any(1).argmax() + 1
         raise InputError(f"{table.source} lacks a value in data row {row}. Controls have no gaps.")
-    if table.times is not None:
-        return model.with_controls(clock.numbers(table.times, table.source), table.values)
+    if (own := table.when) is not None:
+        return model.with_controls(clock.numbers(own, table.source), table.values)
     if len(table.values) < len(times):
         raise InputError(
             f"{table.source} has no time column, so it needs a row for each of the {len(times)} "
             f"observations, but has {len(table.values)}."
         )
     return model.with_controls(times, table.values[: len(times)])
-
-
-def _check_times(model: "Model", clock: Clock, times: np.ndarray, labels: np.ndarray) -> None:
-    if times[0] < clock.start:
-        raise InputError(
-            f"start_time {model.start_time} is after the first observation, at {labels[0]}. "
-            "Set it to that time or earlier."
-        )
-    if clock.origin is not None and model.time_unit is None and len(times) > 1:
-        gap = np.diff(times).min()
-        if not 0.5 < gap / model.dt < 2:
-            raise InputError(
-                f"The observations have dates, at least {gap:g} days apart, and the model's dt is "
-                f"{model.dt:g}. Say what one unit of its time is with the model's time_unit: "
-                f"{UNITS}."
-            )
 
 
 def _check_gaps(model: "Model", start: float, times: np.ndarray) -> None:
@@ -146,13 +204,12 @@ def _check_gaps(model: "Model", start: float, times: np.ndarray) -> None:
 
 def _align(model: "Model", table: Table, clock: Clock, times: np.ndarray) -> np.ndarray:
     """Return the truth at the observation times, in the model's order of variables."""
-    own = (
-        times[: len(table.values)]
-        if table.times is None
-        else clock.numbers(table.times, table.source)
-    )
-    slack = 1e-3 * min(model.dt, np.diff(times).min(initial=np.inf))
+    given, gaps = table.when, np.diff(times)
+    own = times[: len(table.values)] if given is None else clock.numbers(given, table.source)
+    slack = 1e-3 * gaps[gaps > 0].min(initial=model.dt)
     rows = np.searchsorted(own, times - slack).clip(max=len(own) - 1)
+    if given is None:  # rows with one time each have their own
+        rows = np.arange(len(times)).clip(max=len(own) - 1)
     matched = np.abs(own[rows] - times) <= slack
     if not matched.any():
         raise InputError(f"{table.source} has no row at any observation time. Use the same times.")
@@ -169,10 +226,8 @@ def _align(model: "Model", table: Table, clock: Clock, times: np.ndarray) -> np.
 
 def _variables(model: "Model", table: Table) -> Any:
     """Return the variable in each column of the truth: by name if all match, else in order."""
-    index = {name.casefold(): i for i, name in enumerate(model.names)}
-    index |= {name: i for i, name in enumerate(model.names)}
-    if table.names is not None and all(name.casefold() in index for name in table.names):
-        return [index.get(name, index[name.casefold()]) for name in table.names]
+    if table.names is not None and None not in (places := find(table.names, model.names)):
+        return places
     columns = table.values.shape[1]
     if columns not in (model.dim, model.dim - len(model.dynamics.free)):
         shown = ", ".join(model.names[:4]) + (", ..." if model.dim > 4 else "")
@@ -180,4 +235,7 @@ def _variables(model: "Model", table: Table) -> Any:
             f"{table.source} has {columns} value columns, but the model has {model.dim} variables. "
             f"Give them all in order, or head the columns with their names ({shown})."
         )
+    if table.names is not None:
+        remedy = "Head every column with the name of its variable."
+        warn_of_misnamed(table.source, table.names, model.names[:columns], model, remedy)
     return slice(columns)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError
+from scorefilter.run.axes import Axes
+from scorefilter.run.stamps import Stamps
 
 
 @dataclass(frozen=True)
-class Grid:
+class RawTable:
     """A rectangle of unconverted cells, which knows where each row came from.
 
     Attributes:
@@ -25,6 +27,9 @@ class Grid:
         time: The time column, where the source itself declares it.
         timeless: Whether the source declares that it has no time column.
         groups: The columns of each variable that spans several, by its folded name.
+        levels: How many of the first columns come from a pandas index.
+        stamps: The times, where the source itself says how to read them.
+        axes: The layout of the columns beside the time.
     """
 
     source: str
@@ -37,21 +42,22 @@ class Grid:
     time: int | None = None
     timeless: bool = False
     groups: Mapping[str, range] = field(default_factory=dict)
+    levels: int = 0
+    stamps: Stamps | None = None
+    axes: Axes | None = None
 
     @property
     def width(self) -> int:
         return self.cells.shape[1]
 
     def column(self, index: int) -> np.ndarray:
-        """Return one column, with zoned dates in UTC."""
+        return np.asarray(self.typed(index))
+
+    def typed(self, index: int) -> np.ndarray | pd.Series:
+        """Return one column with any type that only pandas has, such as dates with a zone."""
         if isinstance(self.cells, np.ndarray):
             return self.cells[:, index]
-        series = self.cells.iloc[:, index]
-        if isinstance(series.dtype, pd.DatetimeTZDtype):
-            series = series.dt.tz_convert(None)
-        elif isinstance(series.dtype, pd.PeriodDtype):
-            series = series.dt.to_timestamp()
-        return series.to_numpy()
+        return self.cells.iloc[:, index]
 
     def block(self, indices: Sequence[int]) -> np.ndarray:
         """Return some columns, as (rows, len(indices))."""
@@ -64,6 +70,10 @@ class Grid:
         if self.names and self.names[index]:
             return shorten(self.names[index])
         return "time" if index == self.time else str(index + 1 - (self.time is not None))
+
+    def name(self, index: int) -> str:
+        """Return what an option must say to mean this column."""
+        return (self.names[index] if self.names else "") or self.label(index)
 
     def place(self, row: int) -> str:
         return f"{self.unit} {row + 1 if self.lines is None else self.lines[row]}"

@@ -7,18 +7,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.cells import Grid, listing, shorten
+from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
-from scorefilter.io.tables.options import Options, setting
+from scorefilter.io.tables.options import NoTimeColumn, Options, choosing, setting
 from scorefilter.io.tables.times import first_entry, is_clock, is_dated
-from scorefilter.io.tables.vocabulary import fold, stem, time_rank
+from scorefilter.io.tables.vocabulary import stem, time_rank
+from scorefilter.run.naming import fold
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index")
 # Looking at the content of each column would be slow in a table of a million.
 _DATED_COLUMNS = 100
 
 
-def locate(grid: Grid, wanted: Sequence[str]) -> list[int]:
+def locate(raw: RawTable, wanted: Sequence[str]) -> list[int]:
     """Return the positions of columns given by name, or by number from 1."""
     spellings: tuple[Callable[[str], str], ...] = (str, fold, stem)
     lookups: dict[int, dict[str, list[int]]] = {}
@@ -27,62 +28,67 @@ def locate(grid: Grid, wanted: Sequence[str]) -> list[int]:
         for level, spell in enumerate(spellings):
             if level not in lookups:
                 lookups[level] = defaultdict(list)
-                for index, own in enumerate(grid.names or ()):
+                for index, own in enumerate(raw.names or ()):
                     lookups[level][spell(own or "index")].append(index)
             if found := lookups[level].get(fold(name) if level else name):
                 return found
         return []
 
     # Where the names are numbers themselves, a position could be mistaken for one.
-    by_number = not any(name.isdecimal() for name in grid.names or ())
+    by_number = not any(name.isdecimal() for name in raw.names or ())
     # Times that the source keeps apart from its values do not count as a column.
-    numbered = range(grid.time is not None, grid.width)
+    numbered = range(raw.time is not None, raw.width)
     positions: list[int] = []
     for name in wanted:
         found = matches(name)
-        if not found and fold(name) in grid.groups:
-            positions += grid.groups[fold(name)]
+        if not found and fold(name) in raw.groups:
+            positions += raw.groups[fold(name)]
             continue
         if len(found) > 1:
             raise InputError(
-                f"{grid.source} has {len(found)} columns called '{shorten(name)}'. "
+                f"{raw.source} has {len(found)} columns called '{shorten(name)}'. "
                 "Rename one, or choose by number from 1."
             )
         if not found and by_number and name.isdecimal() and 1 <= int(name) <= len(numbered):
             found = [numbered[int(name) - 1]]
         if not found:
-            choices = listing(grid.names) if grid.names else f"the numbers 1 to {len(numbered)}"
+            choices = listing(raw.names) if raw.names else f"the numbers 1 to {len(numbered)}"
             raise InputError(
-                f"{grid.source} has no column '{shorten(name)}'. Choose from {choices}."
+                f"{raw.source} has no column '{shorten(name)}'. Choose from {choices}."
             )
         positions.append(found[0])
     return positions
 
 
-def has_index(grid: Grid) -> bool:
+def has_index(raw: RawTable) -> bool:
     """Return whether the first column labels the rows, as those from pandas and R do."""
-    return bool(grid.width > 1 and grid.names and _INDEX_NAME.fullmatch(fold(grid.names[0])))
+    return bool(raw.width > 1 and raw.names and _INDEX_NAME.fullmatch(fold(raw.names[0])))
 
 
-def find_time(grid: Grid, chosen: Sequence[int], options: Options) -> tuple[int | None, int | None]:
+def find_time(
+    raw: RawTable, chosen: Sequence[int], options: Options
+) -> tuple[int | None, int | None]:
     """Return the time column and, if it is kept apart, the column with the time of day."""
-    if grid.time is not None or (grid.timeless and options.time_column is None):
-        return grid.time, None
+    if raw.time is not None or (raw.timeless and options.time_column is None):
+        return raw.time, None
     taken = set(chosen)
-    edges = {*range(min(grid.width, _DATED_COLUMNS)), grid.width - 1}
-    entries = {index: first_entry(grid.column(index)) for index in sorted(edges - taken)}
+    edges = {*range(min(raw.width, _DATED_COLUMNS)), raw.width - 1}
+    entries = {index: first_entry(raw.column(index)) for index in sorted(edges - taken)}
     dated = [index for index, cell in entries.items() if is_dated(cell)]
     clocks = [index for index, cell in entries.items() if is_clock(cell)]
     clock = clocks[0] if len(clocks) == 1 else None
     if options.time_column is not None:
-        (time,) = locate(grid, [options.time_column])
+        try:
+            (time,) = locate(raw, [options.time_column])
+        except InputError as error:
+            raise NoTimeColumn(str(error)) from None
         return time, clock if time in dated else None
     if len(dated) == 1 and clock is not None:
         return dated[0], clock
 
     ranks = {
         index: rank
-        for index, name in enumerate(grid.names or ())
+        for index, name in enumerate(raw.names or ())
         if (rank := time_rank(name)) is not None
     }
     for index in taken & ranks.keys():
@@ -91,68 +97,82 @@ def find_time(grid: Grid, chosen: Sequence[int], options: Options) -> tuple[int 
             del ranks[index]
     ranks |= {index: 0 if index in ranks or len(dated) == 1 else 1 for index in dated}
     if not ranks:
-        return _unnamed_time(grid, taken, options), None
+        return _unnamed_time(raw, taken, options), None
     surest = min(ranks.values())
     best = [index for index, rank in ranks.items() if rank == surest]
-    if sorted(map(grid.label, best)) == ["T", "t"]:
-        best = [index for index in best if grid.label(index) == "t"]
+    if sorted(map(raw.label, best)) == ["T", "t"]:
+        best = [index for index in best if raw.label(index) == "t"]
     if len(best) > 1:
-        labels = [grid.label(index) for index in best]
+        labels = [raw.label(index) for index in best]
         raise InputError(
-            f"{grid.source} has several columns that may be the time ({listing(labels)}). "
-            f"Choose one with {setting('time_column', labels[0])}."
+            f"{raw.source} has several columns that may be the time ({listing(labels)}). "
+            f"Choose one with {setting('time_column', raw.name(best[0]))}."
         )
     return best[0], None
 
 
-def check_count(grid: Grid, indices: Sequence[int], time: int | None, options: Options) -> None:
+def check_count(raw: RawTable, indices: Sequence[int], time: int | None, options: Options) -> None:
     """Refuse a table with no quantities, or with another number than the model needs."""
     count, expected = len(indices), options.expected
-    beside = "" if time is None else f" beside its times ({grid.label(time)})"
+    beside = "" if time is None else f" beside its times ({raw.label(time)})"
     if not count:
         raise InputError(
-            f"{grid.source} has no column of values{beside}. "
-            "Add one, or name the column with columns=[...] if it does not hold times."
+            f"{raw.source} has no column of values{beside}. "
+            "Add one, or rename the column if it does not hold times."
         )
     if expected is None or count == expected:
         return
-    labels = [grid.label(index) for index in indices[:9]]
+    labels = [raw.label(index) for index in indices[:9]]
     if count < expected:
         fix = "Give one column for each, with NA where it was not measured."
     else:
-        example = listing(labels[:expected], ",")
-        fix = f"Drop {count - expected}, or choose {expected} with columns=[{example}]."
-    if count == expected + 1 and time is None and not grid.timeless:
-        if grid.names is None:
+        # A column that the model does not need comes first, unless the time does.
+        example = indices[-expected:] if time is None else indices[:expected]
+        if options.columns is None and raw.axes is not None and len(raw.axes.fields) > 1:
+            names = list(raw.axes.fields)[: expected * len(raw.axes.fields) // count]
+            fits = len(names) * count == expected * len(raw.axes.fields)
+        else:
+            names, fits = [raw.name(index) for index in example[:9]], True
+        fix = f"Drop {count - expected}" + f", or choose {expected} with {choosing(names)}" * fits
+        fix += "."
+    if count == expected + 1 and time is None and not raw.timeless:
+        if raw.names is None:
             fix += " The first column does not increase throughout, so it is not the time."
         else:
-            fix += f" If one holds the times, set {setting('time_column', labels[0])}."
+            timing = setting("time_column", raw.name(indices[0]))
+            fix += f" If {labels[0]} is the time, set {timing}."
     raise InputError(
-        f"{grid.source} has {count} column{'s' * (count != 1)} of values ({listing(labels)})"
+        f"{raw.source} has {count} column{'s' * (count != 1)} of values ({listing(labels)})"
         f"{beside}, but the model needs {expected}. {fix}"
     )
 
 
-def _unnamed_time(grid: Grid, taken: set[int], options: Options) -> int | None:
+def _unnamed_time(raw: RawTable, taken: set[int], options: Options) -> int | None:
     if 0 in taken:
         return None
-    if has_index(grid):
-        return _index_as_time(grid, options)
-    if grid.names is None and options.expected == grid.width - 1:
-        first = to_numbers(grid, [0], options)[:, 0]
+    if has_index(raw):
+        return _index_as_time(raw, options)
+    if raw.levels and not taken and raw.column(0).dtype.kind in "fiu":
+        values = [raw.name(index) for index in range(raw.levels, raw.width)[:9]]
+        raise InputError(
+            f"{raw.source} has an index '{raw.label(0)}' that may hold times. If it does, set "
+            f"{setting('time_column', raw.name(0))}. To ignore it, set {choosing(values)}."
+        )
+    if raw.names is None and options.expected == raw.width - 1:
+        first = to_numbers(raw, [0], options)[:, 0]
         return 0 if (np.diff(first[~np.isnan(first)]) > 0).all() else None
     return None
 
 
-def _index_as_time(grid: Grid, options: Options) -> int | None:
+def _index_as_time(raw: RawTable, options: Options) -> int | None:
     try:
-        labels = to_numbers(grid, [0], options)[:, 0]
+        labels = to_numbers(raw, [0], options)[:, 0]
     except InputError:
         return None  # the rows have names
     labels = labels[~np.isnan(labels)]
     if (np.diff(labels) == 1).all() and (labels % 1 == 0).all():
         return None
     raise InputError(
-        f"{grid.source} has an unnamed index ({listing(labels[:9].tolist())}) that may hold times "
+        f"{raw.source} has an unnamed index ({listing(labels[:9].tolist())}) that may hold times "
         f"or row numbers. Set {setting('time_column', 'index')} for times, or else drop the index."
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from scorefilter.errors import InputError
 from scorefilter.io.tables.options import setting
 from scorefilter.io.tables.vocabulary import DATE
+from scorefilter.run.stamps import Stamps
 
 Fault = Callable[[int, str], InputError]  # a row and its problem give the error
 
@@ -22,8 +24,8 @@ _PARTS = re.compile(r"\d+|[a-z]{3,}")
 _INVALID = "is not a valid date. Write it as 2024-01-31 or 2024-01-31 13:45, or delete the row."
 
 
-def parse_dates(cells: list[str], order: str | None, fault: Fault) -> np.ndarray:
-    """Return dates as datetime64[ns], in UTC if they have zones. An empty cell gives NaT."""
+def parse_dates(cells: list[str], order: str | None, fault: Fault) -> Stamps:
+    """Return dates as datetime64[ns], with any offsets from UTC. An empty cell gives NaT."""
     found: dict[int, tuple[str, str | None, str | None, str | None]] = {}
     for row, cell in enumerate(cells):
         if match := DATE.fullmatch(cell):
@@ -33,19 +35,30 @@ def parse_dates(cells: list[str], order: str | None, fault: Fault) -> np.ndarray
     order = order or _order({row: parts[0] for row, parts in found.items()}, fault)
     zoned = any(parts[3] for parts in found.values())
 
-    written = [""] * len(cells)
+    written, offsets = [""] * len(cells), np.zeros(len(cells), np.int64)
     for row, (day, clock, half, zone) in found.items():
         if zoned and not zone:
             raise fault(row, "has no time zone, but other rows do. Give all of them one, or none.")
         try:
             written[row] = _iso_day(day, order) + _iso_clock(clock, half, zone)
+            offsets[row] = _offset(zone)
         except (ValueError, KeyError):
             raise fault(row, _INVALID) from None
     dates = pd.to_datetime(written, format="ISO8601", utc=True, errors="coerce")
     for failed in np.flatnonzero(dates.isna()):
         if cells[failed]:
             raise fault(int(failed), _INVALID)
-    return to_nanoseconds(dates.tz_convert(None).to_numpy(), fault)
+    utc = to_nanoseconds(dates.tz_convert(None).to_numpy(), fault)
+    quarterly = all("q" in parts[0].lower() for parts in found.values())
+    return Stamps(utc, offsets if zoned else None, "quarter" if quarterly else None)
+
+
+@cache
+def _offset(zone: str | None) -> int:
+    """Return the microseconds by which a zone such as +05:30 leads UTC."""
+    if zone is None or zone.isalpha():
+        return 0
+    return -pd.Timestamp(f"1970-01-01T00:00{zone}").value // 1000
 
 
 def to_nanoseconds(dates: np.ndarray, fault: Fault) -> np.ndarray:
@@ -81,6 +94,8 @@ def _order(days: dict[int, str], fault: Fault) -> str:
 def _iso_day(text: str, order: str) -> str:
     if _ISO_DAY.fullmatch(text):
         return text
+    if "q" in text.lower():
+        return f"{text[:4]}-{3 * int(text[-1]) - 2:02}-01"
     parts = _PARTS.findall(text.lower())
     if name := next(filter(str.isalpha, parts), None):
         month = [full[: len(name)] for full in _MONTHS].index(name) + 1

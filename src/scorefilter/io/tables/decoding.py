@@ -37,7 +37,7 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
                 f"{source}, line {line}: this is not {known} text. "
-                f"Save the file as UTF-8, or set {setting('encoding', 'NAME')}."
+                f"Save it as UTF-8, or name the encoding, as in {setting('encoding', 'cp1252')}."
             ) from None
         text, assumed = data.decode("cp1252", errors="replace"), True
     # Joined files have marks inside them, and DOS programs end a file with Ctrl-Z.

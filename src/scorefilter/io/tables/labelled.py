@@ -1,37 +1,37 @@
-"""xarray objects and netCDF files to grids."""
+"""xarray objects to raw tables."""
 
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables import limits
-from scorefilter.io.tables.cells import Grid, listing, parsing
-from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import fold, time_rank
+from scorefilter.io.tables import conventions, limits
+from scorefilter.io.tables.cells import RawTable, listing
+from scorefilter.io.tables.options import NoTimeColumn, Options, setting
+from scorefilter.io.tables.vocabulary import time_rank
+from scorefilter.run.axes import Axes
+from scorefilter.run.naming import fold
+
+# The cells of a larger grid go by their coordinates alone.
+_MOST_NAMES = 10_000
+_SPACE = {"x", "y", "z", "lat", "lon", "latitude", "longitude", "level", "depth", "field"}
 
 
-def read_netcdf(path: Path, source: str, engine: str, options: Options) -> Grid:
-    """Return the variables of a netCDF file that run along its time dimension."""
-    with parsing(source, "netCDF"):
-        if engine == "h5netcdf":
-            _check_coordinates(path, source)
-        with xr.open_dataset(path, engine=engine, decode_times=False) as dataset:
-            return from_xarray(_with_dates(dataset), source, options)
-
-
-def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) -> Grid:
+def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) -> RawTable:
     """Return one row a time, with every other dimension flattened into columns."""
     anonymous = isinstance(data, xr.DataArray) and data.name is None
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(
             name="values" if anonymous or data.name in data.coords else data.name
         )
+    moments = [name for name, c in data.coords.items() if not c.ndim and fold(name) == "time"]
+    if moments and all(_time_rank(name, data[name]) is None for name in data.sizes):
+        data = data.expand_dims(moments[0])
     dimension, clock = _time_axis(data, source, options)
     bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
     arrays = [
@@ -42,43 +42,59 @@ def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) 
     if not arrays:
         raise InputError(f"{source} has no variable along '{dimension}'. Add the values to it.")
     # Where variables are chosen by name, the others need not be loaded.
-    wanted = set(map(fold, options.columns or ()))
-    whole = wanted <= {fold(array.name) for array in arrays}
-    if wanted and whole:
-        arrays = [array for array in arrays if fold(array.name) in wanted]
+    by_name = {fold(array.name): array for array in arrays}
+    wanted = dict.fromkeys(map(fold, options.columns or ()))
+    if wanted and wanted.keys() <= by_name.keys() and len(by_name) == len(arrays):
+        arrays = [by_name[name] for name in wanted]
+    others = [dim for dim in arrays[0].dims if dim != dimension]
+    alike = all(set(array.dims) == {dimension, *others} for array in arrays)
+    arrays = [array.transpose(dimension, *(others if alike else [...])) for array in arrays]
 
     rows = data.sizes[dimension]
     widths = [math.prod(n for dim, n in a.sizes.items() if dim != dimension) for a in arrays]
     limits.check_size(source, rows * sum(widths), limits.ARRAY_VALUES, "values")
     limits.check_size(source, sum(widths), limits.ARRAY_COLUMNS, "columns")
-    blocks, names, groups = [], list[str](), dict[str, range]()
+    blocks, groups, start = [], dict[str, range](), int(clock is not None)
     for array, width in zip(arrays, widths, strict=True):
-        block = array.transpose(dimension, ...).to_numpy().reshape(rows, width)
+        block = conventions.valid_values(array).reshape(rows, width)
         blocks.append(block if block.dtype.kind in "fiub" else _as_objects(block))
-        start = len(names) + (clock is not None)
-        groups[fold(array.name)] = range(start, start + width)
-        names += _column_names(array, dimension, alone=len(arrays) == 1)
-    times = None if clock is None else data[clock].to_numpy()
-    if anonymous and not any(dim in data.coords for dim in arrays[0].dims if dim != dimension):
-        return timed_grid(source, np.hstack(blocks), None, times)
-    return timed_grid(source, np.hstack(blocks), names, times, groups)
+        groups[fold(array.name)], start = range(start, start + width), start + width
+    unlabelled = anonymous and not any(dim in data.coords for dim in others)
+    large = len(others) > 1 and sum(widths) > _MOST_NAMES and wanted.keys() <= by_name.keys()
+    names = None
+    if not unlabelled and not large:
+        names = [name for a in arrays for name in _column_names(a, dimension, len(arrays) == 1)]
+    stamps = None if clock is None else conventions.times_of(data[clock])
+    times = None if clock is None else (stamps or data[clock]).values
+    raw = timed_cells(source, np.hstack(blocks), names, times)
+    axes = axes_of(arrays, others) if alike and others else None
+    # Dates go through the checks that written ones get.
+    return replace(
+        raw, groups=groups, axes=axes, stamps=None if stamps and stamps.dated else stamps
+    )
 
 
-def timed_grid(
-    source: str,
-    values: np.ndarray,
-    names: Sequence[str] | None,
-    times: np.ndarray | None,
-    groups: dict[str, range] | None = None,
-) -> Grid:
-    """Return the grid of a source that keeps its times, if any, apart from its values."""
-    groups = groups or {}
+def axes_of(arrays: Sequence[xr.DataArray], dimensions: Sequence[Hashable]) -> Axes:
+    """Return the layout of some variables over the dimensions that they share."""
+    coords = arrays[0].coords
+    fixed = {name: c.variable for name, c in coords.items() if set(c.dims) <= set(dimensions)}
+    return Axes(
+        {str(array.name): dict(array.attrs) for array in arrays},
+        {str(dim): arrays[0].sizes[dim] for dim in dimensions},
+        xr.Dataset(coords={name: c.to_base_variable().compute() for name, c in fixed.items()}),
+    )
+
+
+def timed_cells(
+    source: str, values: np.ndarray, names: Sequence[str] | None, times: np.ndarray | None
+) -> RawTable:
+    """Return the cells of a source that keeps its times, if any, apart from its values."""
     if times is None:
         header = None if names is None else tuple(names)
-        return Grid(source, values, header, timeless=True, groups=groups)
+        return RawTable(source, values, header, timeless=True)
     cells = pd.concat([pd.DataFrame(times), pd.DataFrame(values)], axis=1, ignore_index=True)
     header = None if names is None else ("time", *names)
-    return Grid(source, cells, header, time=0, groups=groups)
+    return RawTable(source, cells, header, time=0)
 
 
 def _as_objects(block: np.ndarray) -> np.ndarray:
@@ -86,23 +102,11 @@ def _as_objects(block: np.ndarray) -> np.ndarray:
     return block if block.dtype.kind == "O" else block.astype(str).astype(object)
 
 
-def _check_coordinates(path: Path, source: str) -> None:
-    """Opening loads the coordinates, and a tiny HDF5 file may declare any length for them."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        vectors = [item for item in file.values() if getattr(item, "ndim", None) == 1]
-        longest = max((item.size for item in vectors), default=0)
-    limits.check_size(source, longest, limits.ARRAY_VALUES, "values")
-
-
-def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
-    """Decode "days since ...", but keep the numbers under a calendar that NumPy lacks."""
-    try:
-        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-        return xr.decode_cf(dataset, decode_times=coder, decode_timedelta=False)
-    except (ValueError, OverflowError):
-        return dataset
+def _time_rank(name: Hashable, variable: xr.DataArray | xr.Variable | None) -> int | None:
+    if variable is not None and conventions.is_time(variable):
+        return 0
+    rank = time_rank(name)
+    return 2 if rank is None and variable is not None and variable.dtype.kind == "m" else rank
 
 
 def _time_axis(data: xr.Dataset, source: str, options: Options) -> tuple[Hashable, Hashable | None]:
@@ -112,15 +116,13 @@ def _time_axis(data: xr.Dataset, source: str, options: Options) -> tuple[Hashabl
     if options.time_column is not None:
         found = [name for name in axes if fold(name) == fold(options.time_column)]
         if not found:
-            raise InputError(
+            raise NoTimeColumn(
                 f"{source} has no coordinate '{options.time_column}'. Choose from {listing(axes)}."
             )
     else:
         chosen = set(map(fold, options.columns or ())) - set(map(fold, data.coords))
         ranks = {
-            name: 0 if name in vectors and vectors[name].dtype.kind == "M" else time_rank(name)
-            for name in axes
-            if fold(name) not in chosen
+            name: _time_rank(name, vectors.get(name)) for name in axes if fold(name) not in chosen
         }
         surest = min((rank for rank in ranks.values() if rank is not None), default=-1)
         found = [name for name, rank in ranks.items() if rank == surest]
@@ -128,14 +130,17 @@ def _time_axis(data: xr.Dataset, source: str, options: Options) -> tuple[Hashabl
     if not found:
         # With nothing called time, rows run along the first dimension, as in an array.
         found = list(dict.fromkeys(a.dims[0] for a in data.data_vars.values() if a.ndim))
-        if len(found) == 1 and found[0] not in vectors:
+        gridded = len(data.sizes) > 2 and any(fold(name) in _SPACE for name in found)
+        if gridded:
+            found = [name for name in data.sizes if fold(name) not in _SPACE]
+        elif len(found) == 1 and found[0] not in vectors:
             return found[0], None
     elif len(found) == 1:
         name = found[0]
         return (vectors[name].dims[0], name) if name in vectors else (name, None)
     raise InputError(
         f"{source} does not say which of its coordinates ({listing(found or axes)}) is the time. "
-        f"Set {setting('time_column', 'NAME')}."
+        f"Name it, as in {setting('time_column', str((found or axes or ['time'])[0]))}."
     )
 
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.cells import Grid, listing
+from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.options import Options
-from scorefilter.io.tables.vocabulary import fold, is_date, is_datum, is_word, stem, time_rank
+from scorefilter.io.tables.vocabulary import is_date, is_datum, is_word, stem, time_rank
+from scorefilter.run.naming import fold
 
 Row = tuple[int, Sequence[Any]]  # a line's number, and its cells
 
@@ -21,7 +22,9 @@ _SAMPLE_COLUMNS = 1000
 _BRACKETED = re.compile(r"\s*(?:[(\[].*[)\]])?\s*")
 
 
-def arrange(rows: list[Row], comments: list[Row], source: str, unit: str, options: Options) -> Grid:
+def arrange(
+    rows: list[Row], comments: list[Row], source: str, unit: str, options: Options
+) -> RawTable:
     """Return the table in some rows, without the titles, units and blank lines around it."""
     while rows and not rows[-1][1]:
         rows.pop()
@@ -49,7 +52,7 @@ def arrange(rows: list[Row], comments: list[Row], source: str, unit: str, option
         width = len(names)
     cells = _rectangle(body, width, header, source, unit)
     keep = _used_columns(cells, names)
-    return Grid(
+    return RawTable(
         source,
         cells if len(keep) == width else cells[:, keep],
         None if names is None else tuple(names[index] for index in keep),

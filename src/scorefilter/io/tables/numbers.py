@@ -1,5 +1,6 @@
 """Cells to float64, exactly."""
 
+import datetime
 import math
 import re
 import unicodedata
@@ -11,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError
-from scorefilter.io.tables.cells import Grid, shorten
+from scorefilter.io.tables.cells import RawTable, shorten
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import MISSING, is_missing
+from scorefilter.io.tables.vocabulary import MISSING, is_datum, is_missing
+from scorefilter.run.naming import fold
 
 Fault = Callable[[int, str], InputError]  # a cell's flat position and its problem give the error
 
@@ -30,22 +32,33 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2}(?:\.\d{3})?\s*")
 
 
-def to_numbers(grid: Grid, indices: Sequence[int], options: Options) -> np.ndarray:
+def to_numbers(
+    raw: RawTable, indices: Sequence[int], options: Options, first_is_time: bool = False
+) -> np.ndarray:
     """Return some columns as (rows, len(indices)) finite numbers, with NaN where missing."""
-    block = grid.block(indices)
+    block = raw.block(indices)
 
     def fault(position: int, problem: str) -> InputError:
         row, column = divmod(position, len(indices))
         cell = shorten(block[row, column])
-        return grid.error(row, indices[column], f"'{cell}' {problem}")
+        return raw.error(row, indices[column], f"'{cell}' {problem}")
 
     if block.dtype.kind in "fiub":
         values = np.array(block, dtype=np.float64, order="C")
     elif block.dtype.kind in "OUST":
         cells = (block.astype(str) if block.dtype.kind == "S" else block).ravel().tolist()
-        values = _parse(cells, grid.separator, options.decimal, fault).reshape(block.shape)
+        if words := {fold(code) for code in options.missing if not is_datum(code)}:
+            cells = [
+                "" if isinstance(cell, str) and fold(cell) in words else cell for cell in cells
+            ]
+        values = _parse(cells, raw.separator, options.decimal, fault).reshape(block.shape)
     else:
-        raise fault(0, "is not a real number. Choose columns of numbers with columns=[...].")
+        raise fault(0, "is not a real number. Leave that column out.")
+    readings = values[:, int(first_is_time) :]
+    for code in pd.to_numeric(list(options.missing), errors="coerce"):
+        # A file in single precision holds -999.9 only roughly.
+        with np.errstate(over="ignore"):
+            readings[(readings == code) | (readings == np.float32(code))] = np.nan
     if (infinite := np.isinf(values)).any():
         raise fault(
             int(infinite.argmax()), "is infinite. Correct it, or write NA for a missing value."
@@ -93,7 +106,7 @@ def _number(cell: Any, mark: str) -> float:
             return math.nan
         if isinstance(cell, complex):
             raise TypeError
-        return float(cell)
+        return cell.total_seconds() if isinstance(cell, datetime.timedelta) else float(cell)
     if cell in MISSING:
         return math.nan
     if _FORMS[mark].fullmatch(cell):
@@ -113,7 +126,7 @@ def _diagnosis(cell: object, mark: str) -> str:
         return "is not a number. If it is negative, write it with a leading minus sign."
     return (
         "is not a number. Correct it, write NA for a missing value, delete the row if it is a "
-        "note, or choose other columns with columns=[...]."
+        "note, or leave the column out."
     )
 
 

@@ -1,6 +1,8 @@
-"""Arrays, pandas objects and Tables to grids."""
+"""Arrays, pandas objects and Tables to raw tables."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +12,27 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.cells import Grid, parsing
-from scorefilter.io.tables.labelled import from_xarray, timed_grid
+from scorefilter.io.tables.cells import RawTable, parsing
+from scorefilter.io.tables.labelled import from_xarray, timed_cells
 from scorefilter.io.tables.options import Options
 from scorefilter.run.problem import Table
 
 
-def from_object(data: Any, options: Options) -> Grid:
-    """Return the grid of anything in memory that holds a table."""
+def from_object(data: Any, options: Options) -> RawTable:
+    """Return the cells of anything in memory that holds a table."""
     if isinstance(data, Table):
         return _from_table(data)
     if isinstance(data, xr.DataArray | xr.Dataset):
         return from_xarray(data, f"the {type(data).__name__}", options)
+    if isinstance(data, Mapping):
+        with parsing("the dictionary", "columns of equal length"):
+            data = pd.DataFrame({name: _without_torch(column) for name, column in data.items()})
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and all(isinstance(r, Mapping | pd.Series) for r in data)
+    ):
+        data = pd.DataFrame([dict(row) for row in data])
     if isinstance(data, pd.Series):
         return _from_frame(data.to_frame(), "the Series", named=data.name is not None)
     if isinstance(data, pd.DataFrame):
@@ -30,18 +41,18 @@ def from_object(data: Any, options: Options) -> Grid:
     return _from_array(data, "the array")
 
 
-def read_npy(path: Path, source: str) -> Grid:
+def read_npy(path: Path, source: str) -> RawTable:
     """Return the array in a .npy file. Pickled objects are refused, since they can run code."""
     with parsing(source, "an array of numbers"):
         # Mapping reads only the header, so the shape is checked before any data is loaded.
         return _from_array(np.load(path, mmap_mode="r", allow_pickle=False), source)
 
 
-def _from_array(data: Any, source: str) -> Grid:
+def _from_array(data: Any, source: str) -> RawTable:
     if getattr(getattr(data, "dtype", None), "names", None) and data.ndim == 1:
         _check_shape((len(data), len(data.dtype.names)), source)
         return _from_frame(pd.DataFrame(data), source, named=True)
-    return Grid(source, _matrix(data, source))
+    return RawTable(source, _matrix(data, source))
 
 
 def _matrix(data: Any, source: str) -> np.ndarray:
@@ -83,22 +94,36 @@ def _check_shape(shape: tuple[int, ...], source: str) -> None:
     limits.check_size(source, math.prod(shape[1:]), limits.ARRAY_COLUMNS, "columns")
 
 
-def _from_frame(frame: pd.DataFrame, source: str, named: bool) -> Grid:
+def _from_frame(frame: pd.DataFrame, source: str, named: bool) -> RawTable:
     _check_shape(frame.shape, source)
-    names = [str(name).strip() for name in frame.columns]
+    names = flat_names(frame.columns)
     index = frame.index
     if index.names == [None] and index.equals(pd.RangeIndex(len(frame))):
-        return Grid(source, frame, tuple(names) if named else None)
+        return RawTable(source, frame, tuple(names) if named else None)
     labels = index.set_names([None] * index.nlevels).to_frame(index=False)
     cells = pd.concat([labels, frame.reset_index(drop=True)], axis=1, ignore_index=True)
     levels = ["" if name is None else str(name) for name in index.names]
     if not named and index.nlevels == 1 and index.dtype.kind in "Mm":
-        return Grid(source, cells, time=0)
+        return RawTable(source, cells, time=0)
     timed = index.nlevels == 1 and index.dtype.kind == "m"
-    return Grid(source, cells, (*levels, *names), time=0 if timed else None)
+    return RawTable(
+        source, cells, (*levels, *names), time=0 if timed else None, levels=index.nlevels
+    )
 
 
-def _from_table(table: Table) -> Grid:
+def flat_names(index: pd.Index) -> list[str]:
+    """Return one name a label. Levels of a MultiIndex that tell no labels apart are left out."""
+    if index.nlevels == 1:
+        return [str(name).strip() for name in index]
+    labels = [[str(part).strip() for part in label if part != ""] or [""] for label in index]
+    # A label of one part, such as ("time", ""), stands outside the levels.
+    full = [label for label in labels if len(label) == index.nlevels]
+    levels = [k for k in range(index.nlevels) if len({label[k] for label in full}) > 1] or [-1]
+    kept = ([p[k] for k in levels] if len(p) == index.nlevels else p for p in labels)
+    return [first + f" ({', '.join(rest)})" * bool(rest) for first, *rest in kept]
+
+
+def _from_table(table: Table) -> RawTable:
     values = _matrix(table.values, table.source)
     rows, width = values.shape
     if table.names is not None and len(table.names) != width:
@@ -110,4 +135,7 @@ def _from_table(table: Table) -> Grid:
         raise InputError(
             f"{table.source} has times of shape {times.shape} for {rows} rows. Give one for each."
         )
-    return timed_grid(table.source, values, table.names, times)
+    raw = timed_cells(table.source, values, table.names, times)
+    whole = table.axes is not None and math.prod(table.axes.shape) == width
+    stamps = table.when if table.stamps is not None and table.when is table.stamps else None
+    return replace(raw, stamps=stamps, axes=table.axes if whole else None)

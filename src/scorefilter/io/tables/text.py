@@ -8,7 +8,7 @@ from pathlib import Path
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.cells import Grid, listing, shorten
+from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.decoding import decode
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
@@ -26,7 +26,7 @@ _COMMA_NUMBER = re.compile(r"[-+]?[\d.]+(?:,\d+)?(?:[eE][-+]?\d+)?")
 _FIELD = re.compile(rf'"[^"]*"|{NUMERIC_DATE} +{CLOCK}\S*|[^\W\d]\S* [(\[][^)\]]{{0,40}}[)\]]|\S+')
 
 
-def read_text(path: Path, source: str, options: Options) -> Grid:
+def read_text(path: Path, source: str, options: Options) -> RawTable:
     """Return the table in a text file, whatever its encoding and separator."""
     limits.check_size(source, path.stat().st_size, limits.TEXT_BYTES, "bytes")
     text, assumed = decode(path.read_bytes(), source, options.encoding)
@@ -40,16 +40,16 @@ def read_text(path: Path, source: str, options: Options) -> Grid:
     notes: list[Row] = [
         (number, _split_comment(line, separator)) for number, line in comments[:1000]
     ]
-    grid = replace(arrange(rows, notes, source, "line", options), separator=separator)
-    if separator == "," and grid.names is None and options.decimal is None:
-        _refuse_split_decimals(grid, lines)
-    if assumed and (foreign := [name for name in grid.names or () if not name.isascii()]):
+    raw = replace(arrange(rows, notes, source, "line", options), separator=separator)
+    if separator == "," and raw.names is None and options.decimal is None:
+        _refuse_split_decimals(raw, lines)
+    if assumed and (foreign := [name for name in raw.names or () if not name.isascii()]):
         warnings.warn(
             f"{source} is not UTF-8, so its names were read as cp1252: {listing(foreign)}. "
-            f"If they look wrong, set {setting('encoding', 'NAME')}.",
+            f"If they look wrong, name the encoding, as in {setting('encoding', 'cp1251')}.",
             stacklevel=2,
         )
-    return grid
+    return raw
 
 
 def _set_comments_aside(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
@@ -143,14 +143,14 @@ def _split_comment(line: str, separator: str) -> list[str]:
     return [cell.strip(' "') for cell in line.split(separator)]
 
 
-def _refuse_split_decimals(grid: Grid, lines: list[tuple[int, str]]) -> None:
+def _refuse_split_decimals(raw: RawTable, lines: list[tuple[int, str]]) -> None:
     """One name above rows such as 1,5 may be a title over two columns, or a header over one."""
-    if grid.width != 2 or not grid.lines:
+    if raw.width != 2 or not raw.lines:
         return
-    above = next((line for number, line in lines if number == grid.lines[0] - 1), "")
-    first = ",".join(map(str, grid.block([0, 1])[0]))
-    if above.strip() and all(re.fullmatch(r"[-+]?\d+", cell) for cell in grid.block([0, 1]).flat):
+    above = next((line for number, line in lines if number == raw.lines[0] - 1), "")
+    first = ",".join(map(str, raw.block([0, 1])[0]))
+    if above.strip() and all(re.fullmatch(r"[-+]?\d+", cell) for cell in raw.block([0, 1]).flat):
         raise InputError(
-            f"{grid.source}, {grid.place(0)}: '{shorten(first)}' may be one number or two. "
+            f"{raw.source}, {raw.place(0)}: '{shorten(first)}' may be one number or two. "
             f"Set {setting('decimal', 'comma', 'point')}."
         )

@@ -1,19 +1,22 @@
-"""Read a time column, and check its order."""
+"""Read a time column, and put its rows in order."""
 
 import datetime
 import re
+from dataclasses import replace
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 
-from scorefilter.errors import InputError
-from scorefilter.io.tables.cells import Grid, shorten
+from scorefilter.errors import InputError, warn
+from scorefilter.io.tables.cells import RawTable, shorten
 from scorefilter.io.tables.dates import Fault, parse_dates, to_nanoseconds
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import CLOCK, is_date, is_missing, stem
+from scorefilter.io.tables.vocabulary import CLOCK, DURATION, is_date, is_missing, stem
+from scorefilter.run.stamps import Stamps
 
-_DURATION = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second"}
 _COMPACT = re.compile(r"((?:1[6-9]|2[0-2])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?(?:\.0)?")
 
 
@@ -23,7 +26,8 @@ def first_entry(column: np.ndarray) -> object:
 
 
 def is_dated(cell: object) -> bool:
-    return isinstance(cell, datetime.date | np.datetime64 | pd.Period) or is_date(cell)
+    dates = datetime.date | np.datetime64 | pd.Period | cftime.datetime
+    return isinstance(cell, dates) or is_date(cell)
 
 
 def is_clock(cell: object) -> bool:
@@ -32,52 +36,72 @@ def is_clock(cell: object) -> bool:
     return isinstance(cell, datetime.time)
 
 
-def written_times(grid: Grid, index: int, clock: int | None, options: Options) -> np.ndarray | None:
-    """Return a column of dates, or of durations in seconds; or None if it holds plain numbers.
+def written_times(raw: RawTable, index: int, clock: int | None, options: Options) -> Stamps | None:
+    """Return a column of dates or durations, or None if it holds plain numbers.
 
     `clock` is a second column, with the time of day of each date.
     """
-    column = grid.column(index)
+    column = raw.column(index)
 
     def fault(row: int, problem: str) -> InputError:
-        return grid.error(row, index, f"'{shorten(column[row])}' {problem}")
+        return raw.error(row, index, f"'{shorten(column[row])}' {problem}")
 
-    if column.dtype.kind == "M" and clock is None:
-        return to_nanoseconds(column, fault)
-    if column.dtype.kind == "m":
-        return column / np.timedelta64(1, "s")
-    first = first_entry(column)
+    first, typed = first_entry(column), raw.typed(index)
+    pandas_dates = isinstance(typed.dtype, pd.PeriodDtype | pd.DatetimeTZDtype)
+    if clock is None and (pandas_dates or column.dtype.kind == "M"):
+        stamps = Stamps.of(typed)
+        return replace(stamps, values=to_nanoseconds(stamps.values, fault))
+    if isinstance(first, cftime.datetime | datetime.timedelta | np.timedelta64):
+        stamps = Stamps.of(column if column.dtype.kind == "m" else _objects(column))
+        if stamps.elapsed or all(isinstance(cell, cftime.datetime) for cell in column):
+            return stamps
     if is_dated(first):
         cells = _as_text(column)
         if clock is not None:
             days = [re.sub(r"[T ]00:00:00(?:\.0+)?$", "", cell) for cell in cells]
-            pairs = zip(days, _as_text(grid.column(clock)), strict=True)
+            pairs = zip(days, _as_text(raw.column(clock)), strict=True)
             cells = [f"{day} {hour or '?'}" if day else "" for day, hour in pairs]
         return parse_dates(cells, options.date_order, fault)
-    if is_clock(first):
-        return _seconds(_as_text(column), fault)
-    name = stem(grid.label(index))
+    if is_clock(first) or (isinstance(first, str) and DURATION.fullmatch(first.strip() or "?")):
+        return Stamps(_seconds(_as_text(column), fault), unit="second", elapsed=True)
+    name = stem(raw.label(index))
     if name in ("date", "dates", "datum", "datetime", "timestamp"):
         return _numbered_dates(_as_text(column), name, options, fault)
     return None
 
 
-def check_order(grid: Grid, index: int, times: np.ndarray, rows: np.ndarray) -> None:
-    """Refuse times that do not increase. `rows` gives the row in the grid of each."""
-    wrong = np.flatnonzero(times[1:] <= times[:-1])
-    if not wrong.size:
-        return
-    at = wrong[0]
-    before, row = rows[at : at + 2]
-    column = grid.column(index)
-    if times[at] == times[at + 1]:
-        problem = f"repeats that of {grid.place(before)}. Merge the two rows, or delete one"
-    else:
-        problem = (
-            f"is earlier than {shorten(column[before])} in {grid.place(before)}. "
-            "Sort the rows by increasing time"
-        )
-    raise grid.error(row, index, f"the time {shorten(column[row])} {problem}.")
+def in_order(
+    raw: RawTable, index: int, times: Stamps, rows: np.ndarray, options: Options
+) -> np.ndarray:
+    """Return `rows` sorted by their times. Rows with one time keep their order."""
+    values, label = times.values[rows], raw.label(index)
+    back, same = values[1:] < values[:-1], values[1:] == values[:-1]
+    if not (back | same).any():
+        return rows
+    at = int((back if back.any() else same).argmax())
+    column, (before, row) = raw.column(index), rows[at : at + 2]
+    problem = f"the time {shorten(column[row])} " + (
+        f"is earlier than {shorten(column[before])} in" if back.any() else "repeats that of"
+    )
+    problem += f" {raw.place(before)}."
+    if is_clock(column[row]) and (np.abs(np.diff(values)) > 12 * 3600).any() and back.any():
+        raise raw.error(row, index, f"{problem} If midnight lies between, add a column of dates.")
+    # Hours that start again each day, or a year beside its months, are only part of the time.
+    parts = {stem(name) for name in raw.names or ()} & _CYCLES
+    partial = stem(label) in {"year", *parts} and (parts - {stem(label)} or back.any())
+    if options.time_column is None and not times.dated:
+        sure = f"set {setting('time_column', raw.name(index))} if it is the whole time"
+        if partial and len(np.unique(values)) < len(values):
+            raise raw.error(row, index, f"{problem} Give one column of full dates, or {sure}.")
+        if label == "T":
+            raise raw.error(row, index, f"{problem} Rename T if it is a quantity, or {sure}.")
+    if back.any() and not (back | same).all():
+        warn(str(raw.error(row, index, f"{problem} The rows were sorted by time.")))
+    return rows[np.argsort(values, kind="stable")]
+
+
+def _objects(column: np.ndarray) -> list[Any]:
+    return [pd.NaT if _is_absent(cell) else cell for cell in column]
 
 
 def _is_absent(cell: Any) -> bool:
@@ -91,17 +115,15 @@ def _as_text(column: np.ndarray) -> list[str]:
 def _seconds(cells: list[str], fault: Fault) -> np.ndarray:
     seconds = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
-        if match := _DURATION.fullmatch(cell):
-            minutes = 60 * int(match[1]) + int(match[2])
-            seconds[row] = 60 * minutes + float(match[3].replace(",", "."))
+        if cell and (match := DURATION.fullmatch(cell)):
+            days, hours, minutes, rest = (float(p.replace(",", ".")) for p in match.groups("0"))
+            seconds[row] = 60 * (60 * (24 * days + hours) + minutes) + rest
         elif cell:
             raise fault(row, "is not hours:minutes:seconds. Write all three, or give a number.")
     return seconds
 
 
-def _numbered_dates(
-    cells: list[str], name: str, options: Options, fault: Fault
-) -> np.ndarray | None:
+def _numbered_dates(cells: list[str], name: str, options: Options, fault: Fault) -> Stamps | None:
     """Read 20240131 as a date, since as a number it would jump at the end of each month."""
     first = next((row for row, cell in enumerate(cells) if cell), None)
     if first is None:

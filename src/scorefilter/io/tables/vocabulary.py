@@ -1,7 +1,9 @@
 """What a cell or a column's name looks like."""
 
 import re
-import unicodedata
+
+from scorefilter.run.naming import fold
+from scorefilter.run.stamps import unit_of
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil"}
@@ -17,6 +19,9 @@ _TIME_RANKS = {
 _UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(?:[mun]?s|secs?|seconds|min|minutes|h|hours|d|days|utc)$")
 
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
+DURATION = re.compile(
+    r"(?:(-?\d+) days?,? ?\+?|(?=\d))(?:(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?))?"
+)
 NUMERIC_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _NAMED_DATE = (
@@ -25,7 +30,8 @@ _NAMED_DATE = (
 )
 DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?"
-    rf"(?P<day>(?!\d{{1,3}}\.\d{{3}}\.){NUMERIC_DATE}|\d{{4}}[-/]\d\d|\d{{8}}(?=T)|{_NAMED_DATE})"
+    rf"(?P<day>(?!\d{{1,3}}\.\d{{3}}\.){NUMERIC_DATE}|\d{{4}}[-/]\d\d|\d{{8}}(?=T)"
+    rf"|\d{{4}}-?Q[1-4]|{_NAMED_DATE})"
     rf"(?:(?:T|,? +)(?P<clock>{CLOCK}|(?<=T)\d{{2,6}}) ?(?P<half>[ap]m)?"
     r" ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
@@ -45,21 +51,23 @@ def is_date(cell: object) -> bool:
 
 def is_datum(cell: object) -> bool:
     """Return whether a cell is meant as a number or a date, though it may be a wrong one."""
-    return not isinstance(cell, str) or bool(_NUMERAL.fullmatch(cell.strip())) or is_date(cell)
+    if not isinstance(cell, str) or _NUMERAL.fullmatch(cell.strip()):
+        return True
+    return is_date(cell) or ("day" in cell and DURATION.fullmatch(cell.strip()) is not None)
 
 
 def is_word(cell: object) -> bool:
     return not is_missing(cell) and not is_datum(cell)
 
 
-def fold(name: object) -> str:
-    """Return a name without the differences of case and spacing that people overlook."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
-
-
 def stem(name: object) -> str:
     """Return a folded name without its unit: "Time (s)" gives "time"."""
     return _UNIT.sub("", fold(name)[:200])
+
+
+def time_unit(name: object) -> str | None:
+    """Return the unit that the name of a time column states, as "Time (min)" and "hours" do."""
+    return unit_of(re.split(r"[\s_/(\[]+", fold(name).rstrip(")] "))[-1])
 
 
 def time_rank(name: object) -> int | None:

@@ -10,16 +10,16 @@ from typing import Any
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.cells import Grid, listing, parsing
+from scorefilter.io.tables.cells import RawTable, listing, parsing
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import fold
+from scorefilter.run.naming import fold
 
 _EXCEL_ROWS = 1_048_576
 _FORMULA = object()  # stands in for a result, which openpyxl gives only on a second reading
 
 
-def read_workbook(path: Path, source: str, options: Options) -> Grid:
+def read_workbook(path: Path, source: str, options: Options) -> RawTable:
     """Return the table on the chosen sheet, or on the only one that has numbers."""
     with parsing(source, "an xlsx workbook"):
         _check_archive(path, source)
@@ -90,7 +90,7 @@ def _choose_sheet(book: Any, source: str, wanted: str | None) -> Any:
     if len(used) > 1:
         raise InputError(
             f"{source} has numbers on several sheets ({listing([sheet.title for sheet in used])}). "
-            f"Choose one with {setting('sheet', 'NAME')}."
+            f"Choose one with {setting('sheet', used[0].title)}."
         )
     return (used or sheets)[0]
 
@@ -131,9 +131,7 @@ def _fill_in_results(
 
 
 def _plain(value: Any) -> Any:
-    """Return a number as it is, and anything else as the text that a CSV file would hold."""
+    """Return a number or a duration as it is, and anything else as a CSV file would hold it."""
     if value is None:
         return ""
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
-    return value if type(value) in (int, float) else str(value)
+    return value if type(value) in (int, float, datetime.timedelta) else str(value)

@@ -1,0 +1,82 @@
+"""What the attributes of a netCDF variable say about its values and its times."""
+
+import warnings
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from scorefilter.errors import InputError
+from scorefilter.run.stamps import MONTHS, Stamps, unit_of
+
+# What netCDF leaves in cells that were never written. Bytes are too few to spare such a code.
+_UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
+_UNWRITTEN_FLOAT = 9.969209968386869e36
+
+
+def valid_values(array: xr.DataArray) -> np.ndarray:
+    """Return the values, with NaN in unwritten cells and outside the declared valid range.
+
+    xarray applies only the fill values that a file declares. A range counts only while the array
+    has its file's encoding, because arithmetic drops that but may keep the range.
+    """
+    values, attrs, encoding = array.to_numpy(), array.attrs, array.encoding
+    if values.dtype.kind not in "fiu":
+        return values
+    invalid = values == _UNWRITTEN_FLOAT
+    if "dtype" in encoding:
+        kind = np.dtype(encoding["dtype"])
+        stored = values
+        if "scale_factor" in encoding or "add_offset" in encoding:
+            stored = (values - encoding.get("add_offset", 0.0)) / encoding.get("scale_factor", 1.0)
+            stored = stored if kind.kind == "f" else stored.round()
+        unsigned = str(encoding.get("_Unsigned")).lower() == "true"
+        if encoding.get("_FillValue") is None and not unsigned:
+            invalid |= np.isclose(stored, _UNWRITTEN_FLOAT, rtol=1e-6)
+            invalid |= stored == _UNWRITTEN.get(kind.str[1:], np.nan)
+        limits = np.ravel(attrs.get("valid_range", []))
+        low, high = limits if len(limits) == 2 else (attrs.get("valid_min"), attrs.get("valid_max"))
+        for limit, beyond in ((np.asarray(low), np.less), (np.asarray(high), np.greater)):
+            if limit.dtype.kind == "i" and unsigned:
+                limit = limit.astype(f"u{kind.itemsize}")
+            if limit.dtype.kind in "fiu":
+                # A range is in packed units, unless its type shows that it is not.
+                unpacked = limit.dtype.kind == "f" and kind.kind != "f"
+                limit = limit.astype(kind) if kind.kind == "f" else limit
+                invalid |= beyond(values if unpacked else stored, limit)
+    return np.where(invalid, np.nan, values) if invalid.any() else values
+
+
+def is_time(variable: xr.DataArray | xr.Variable) -> bool:
+    """Return whether a variable holds dates, or declares itself the axis of time."""
+    if variable.dtype.kind == "O" and variable.size:
+        return isinstance(variable.values.flat[0], cftime.datetime)
+    declared = variable.attrs.get("axis") == "T" or _units(variable)[1] is not None
+    return declared or variable.dtype.kind == "M"
+
+
+def times_of(variable: xr.DataArray) -> Stamps | None:
+    """Return numbers that have a unit of time: as dates if NumPy has their calendar and epoch."""
+    unit, epoch = _units(variable)
+    if variable.dtype.kind not in "fiu" or (unit is None and epoch is None):
+        return None
+    values = valid_values(variable)
+    if unit in MONTHS or epoch is None:
+        return Stamps(values.astype(np.float64), unit=unit, elapsed=unit not in MONTHS)
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    try:
+        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+        return Stamps(coder.decode(xr.Variable("time", values, variable.attrs)).to_numpy())
+    except (ValueError, OverflowError):
+        stamps = Stamps(values.astype(np.float64), unit=unit, epoch=epoch, calendar=calendar)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            stamps[np.isfinite(values)][:1].ticks(calendar)
+    except InputError:
+        return Stamps(stamps.values, unit=unit)  # the unit holds, though the epoch means nothing
+    return stamps
+
+
+def _units(variable: xr.DataArray | xr.Variable) -> tuple[str | None, str | None]:
+    unit, _, epoch = str(variable.attrs.get("units", "")).partition(" since ")
+    return unit_of(unit), epoch.strip() or None
