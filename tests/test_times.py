@@ -19,16 +19,24 @@ FADING = [0.644128, 0.579715, 0.521744]  # 1.81 / 2.81, then × 0.9 a step
 
 
 def decay(**settings):
-    return sf.linear(transition_matrix=0.9, **settings)
+    return (
+        sf.linear(transition_matrix=0.9, **settings)
+        if "dt" not in settings
+        else sf.Model(transition=lambda x: 0.9 * x, process_std=1, obs_std=1, **settings)
+    )
+
+
+def exact(model):
+    """Return the Kalman filter, or for a model with its own dt, an EnKF with fixed draws."""
+    return sf.KalmanFilter() if model.dt == 1 else sf.EnKF()
 
 
 def means(model, observations, **options):
-    results = sf.assimilate(model, observations, filter=sf.KalmanFilter(), **options)
-    return results["mean"][0, :, 0]
+    return sf.assimilate(model, observations, filter=exact(model), **options)["mean"][0, :, 0]
 
 
 def stepped(model, times, readings):
-    online = sf.OnlineFilter(model, sf.KalmanFilter())
+    online = sf.OnlineFilter(model, exact(model))
     return [online.step(y, time)["mean"][0] for time, y in zip(times, readings, strict=True)]
 
 
@@ -90,7 +98,7 @@ REGULAR = {
 @pytest.mark.parametrize("name", REGULAR)
 def test_rows_one_interval_apart_equal_rows_without_times_in_a_table_and_online(name):
     (times, settings), readings = REGULAR[name], [1.0, 2, 3, 4]
-    expected = means(decay(), readings)
+    expected = means(decay(**{k: v for k, v in settings.items() if k == "dt"}), readings)
     table = xr.DataArray(readings, {"time": times}) if times.dtype == object else None
     table = pd.Series(readings, times) if table is None else table
     assert_allclose(means(decay(**settings), table), expected, rtol=1e-9)

@@ -31,12 +31,14 @@ def test_a_log_gives_a_column_a_sensor(header, first, second, tmp_path):
 
 def test_a_wide_table_with_a_column_called_sensor_is_not_a_log():
     assert read_table(FRAME.assign(sensor=[7, 8]), expected=2).names == ("y", "sensor")
-    assert read_table(FRAME.assign(site=["A", "B"]), expected=1).values.tolist() == [[0.5], [4]]
+    assert read_table(FRAME.assign(note=["A", "B"]), expected=1).values.tolist() == [[0.5], [4]]
 
 
 def test_stations_that_are_read_as_one_sensor_get_a_warning():
     with pytest.warns(FilterWarning, match="differ in site"):
         read_table(FRAME.assign(time=1, site=["A", "B"]), columns=["y"])
+    with pytest.warns(FilterWarning, match=r'several sensors.*columns=\["A"\]'):
+        read_table(FRAME.assign(site=["A", "B"]), expected=1)
 
 
 @pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zip"])

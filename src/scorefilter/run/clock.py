@@ -69,16 +69,15 @@ class Clock:
         first = times or given
         if first is None:
             return cls(0.0, unit=model.time_unit)
-        unit = model.time_unit or _implied_unit(first, model.dt)
-        dated = first.dated
-        if first.epoch is not None:
-            dated = unit != first.unit if given is None else given.dated
-        if given is not None and given.dated != dated:
+        if given is not None and given.dated != first.dated and first.epoch is None:
             raise InputError(
                 f"start_time is {model.start_time}, and the first observation is at "
                 f"{first.values[0]}. Give both as dates, or both as numbers."
             )
-        if not dated:
+        unit = model.time_unit or _implied_unit(first, model.dt)
+        # Numbers that count from an epoch stay numbers for a model that works in their unit.
+        converted = first.epoch is not None and unit != first.unit
+        if not (given.dated if given else first.dated or converted):
             clock = cls(0.0, unit=unit, calendar=first.calendar)
             if given is not None:
                 clock = replace(clock, start=float(clock.numbers(given, "start_time")[0]))
@@ -258,9 +257,10 @@ def _implied_unit(times: Stamps, dt: float) -> str | None:
             f"is {dt:g}. {advice}"
         )
     assert times.unit is not None
-    if times.unit != "day" and (intervals := gap / MICROSECONDS[times.unit] / dt) >= 6:
+    count = gap / MICROSECONDS[times.unit]
+    if times.unit != "day" and count >= 6 * max(dt, 1):
         warn(
-            f"The times were read as {times.unit}s, which puts the rows at least {intervals:g} "
+            f"The times were read as {times.unit}s, which puts the rows at least {count / dt:g} "
             f"times the model's dt apart. {advice}"
         )
     return times.unit

@@ -1,6 +1,7 @@
 """Times as users give them: numbers, durations, and dates in any zone or calendar."""
 
 import datetime
+import warnings
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -119,8 +120,11 @@ def month_starts(months: np.ndarray, calendar: str) -> np.ndarray:
         return months.astype("M8[M]").astype("M8[us]").astype(np.int64)
     # The margin round dates of the year 1 reaches the year 0, which some calendars lack.
     years = (divmod(month + 12 * 1970, 12) for month in months.tolist())
-    dates = [cftime.datetime(y, m + 1, 1, calendar=calendar, has_year_zero=True) for y, m in years]
-    return np.asarray(cftime.date2num(dates, _TICKS, calendar, has_year_zero=True), np.int64)
+    with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
+        dates = [
+            cftime.datetime(y, m + 1, 1, calendar=calendar, has_year_zero=True) for y, m in years
+        ]
+        return np.asarray(cftime.date2num(dates, _TICKS, calendar, has_year_zero=True), np.int64)
 
 
 def as_datetime64(ticks: np.ndarray, calendar: str) -> np.ndarray | None:

@@ -69,7 +69,8 @@ def find_time(
     raw: RawTable, chosen: Sequence[int], options: Options
 ) -> tuple[int | None, int | None]:
     """Return the time column and, if it is kept apart, the column with the time of day."""
-    if raw.time is not None or (raw.timeless and options.time_column is None):
+    # An xarray object has already been asked for `time_column`, which may be a bare dimension.
+    if raw.time is not None or raw.groups or (raw.timeless and options.time_column is None):
         return raw.time, None
     taken = set(chosen)
     edges = {*range(min(raw.width, _DATED_COLUMNS)), raw.width - 1}

@@ -66,7 +66,8 @@ def times_of(variable: xr.DataArray) -> Stamps | None:
     calendar = str(variable.attrs.get("calendar", "standard")).lower()
     try:
         coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-        return Stamps(coder.decode(xr.Variable("time", values, variable.attrs)).to_numpy())
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            return Stamps(coder.decode(xr.Variable("time", values, variable.attrs)).to_numpy())
     except (ValueError, OverflowError):
         stamps = Stamps(values.astype(np.float64), unit=unit, epoch=epoch, calendar=calendar)
     try:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from scorefilter.errors import InputError
+from scorefilter.errors import InputError, warn
 from scorefilter.io.tables import limits
-from scorefilter.io.tables.cells import RawTable
+from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
-from scorefilter.io.tables.options import Options
+from scorefilter.io.tables.options import Options, choosing
 from scorefilter.io.tables.vocabulary import is_missing, is_word, stem
 from scorefilter.run.problem import Table
 
@@ -47,6 +47,11 @@ def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, 
     moments = pd.DataFrame({i: raw.column(i) for i in (time, clock) if i is not None})
     repeats = moments.duplicated().any()
     if words and not repeats and not options.columns and options.expected == 1:
+        if named and labels.nunique() > 1:
+            warn(
+                f"{raw.source} names several sensors ({listing(labels.unique().tolist())}), and all "
+                f"are read as one. To read only the first, set {choosing([labels[0]])}."
+            )
         return None  # one sensor, with remarks beside it
     if words:
         is_log = named or ((repeats or options.columns) and (labels != "").all())
