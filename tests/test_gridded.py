@@ -1,7 +1,5 @@
 """Gridded observations and truths keep their coordinates, and are never read transposed."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -29,8 +27,7 @@ REARRANGED = [
 
 
 def on_grid(shape, fields):
-    geometry = SimpleNamespace(shape=shape, fields=fields)
-    return sf.linear(12).replace(geometry=geometry)
+    return sf.linear(12, geometry=sf.Grid(shape, fields))
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError, warn
+from scorefilter.geometry.grid import Grid
 
 if TYPE_CHECKING:
     from scorefilter.models.model import Model
@@ -53,8 +54,9 @@ class Axes(Mapping[str, xr.DataArray]):
 
 def check_shape(shape: tuple[int, ...], model: "Model", source: str) -> None:
     """Refuse an array that has a value for each cell of the model's grid, in another shape."""
-    geometry: Any = getattr(model, "geometry", None)
-    if not hasattr(geometry, "shape"):
+    geometry = model.geometry
+    # A single field along a line may stand for anything that was flattened.
+    if not isinstance(geometry, Grid) or geometry.fields == len(geometry.shape) == 1:
         return
     needed, found = ([n for n in sizes if n > 1] for sizes in (geometry.shape, shape))
     whole = math.prod(shape) in (math.prod(needed), geometry.fields * math.prod(needed))

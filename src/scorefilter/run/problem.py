@@ -122,7 +122,10 @@ class Problem:
             check_shape(observations.axes.shape, model, observations.source)
         truth = truth and _laid_out(model, truth, observations.axes)
         known = None if truth is None else _align(model, truth, clock, times)
-        values, axes = observations.values[:steps], (observations.axes, truth and truth.axes)
+        values, axes = (
+            observations.values[:steps],
+            (observations.axes, truth.axes if truth else None),
+        )
         return cls(model, clock.start, times, labels, values, known, observations.names, *axes)
 
 

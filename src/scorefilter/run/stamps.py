@@ -74,7 +74,7 @@ class Stamps:
 
     def ticks(self, calendar: str) -> np.ndarray:
         """Return the microseconds since 1970 that these dates have in a calendar."""
-        dates = self.values
+        dates: Any = self.values
         if dates.dtype.kind == "M":
             dates = dates.astype("M8[us]")
             if calendar == GREGORIAN:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,17 @@ _VALUES = {"value", "values", "reading", "measurement", "observation"}
 _MOST_COLUMNS = 12
 
 
-def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, int] | None:
-    """Return the columns of the time, the time of day, the sensor and the value, if it is a log."""
+class Log(NamedTuple):
+    """Where a log's columns are. `clock` is the time of day, if that is kept apart."""
+
+    time: int
+    clock: int | None
+    sensor: int
+    value: int
+
+
+def log_columns(raw: RawTable, options: Options) -> Log | None:
+    """Return the table's columns, if it is a log."""
     if raw.names is None or not 3 <= raw.width <= _MOST_COLUMNS or raw.timeless or raw.groups:
         return None
     try:
@@ -49,8 +59,8 @@ def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, 
     if words and not repeats and not options.columns and options.expected == 1:
         if named and labels.nunique() > 1:
             warn(
-                f"{raw.source} names several sensors ({listing(labels.unique().tolist())}), and all "
-                f"are read as one. To read only the first, set {choosing([labels[0]])}."
+                f"{raw.source} names several sensors ({listing(labels.unique().tolist())}), and "
+                f"all are read as one. To read only the first, set {choosing([labels[0]])}."
             )
         return None  # one sensor, with remarks beside it
     if words:
@@ -58,7 +68,7 @@ def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, 
     else:
         spare = options.expected not in (None, len(rest))
         is_log = labels.str.fullmatch(r"\d*").all() and (declared or repeats or spare)
-    return (time, clock, keys[0], values[0]) if is_log else None
+    return Log(time, clock, keys[0], values[0]) if is_log else None
 
 
 def widen(table: Table, raw: RawTable, key: int, options: Options) -> Table:

@@ -31,7 +31,7 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
         if array.dtype.kind == "O":
             array = np.ma.masked_array(np.where(pd.isna(array.data), np.nan, array), array.mask)
         if array.dtype.kind not in "Mmc":
-            return np.array(array.astype(np.float64).filled(np.nan), ndmin=1)
+            return np.array(np.ma.filled(array.astype(np.float64), np.nan), ndmin=1)
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} must hold numbers, not {values!r:.60}.")

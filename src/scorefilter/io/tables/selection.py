@@ -23,8 +23,9 @@ def select(raw: RawTable, options: Options) -> Table:
     if 0 in raw.cells.shape:
         raise InputError(f"{raw.source} has no values. Give at least one row and one column.")
     if (log := log_columns(raw, options)) is not None:
-        time, clock, key, value = log
-        return widen(_timed(raw, time, clock, [value], options), raw, key, options)
+        return widen(
+            _timed(raw, log.time, log.clock, [log.value], options), raw, log.sensor, options
+        )
     chosen = locate(raw, options.columns) if options.columns else []
     time, clock = find_time(raw, chosen, options)
     indices = _quantities(raw, chosen, time, clock)
