@@ -209,7 +209,8 @@ def _checked(result: Any, forecast: State) -> tuple[State, Info]:
             f"(dataclasses.replace(state, samples=x), {{}}), not {result!r:.60}."
         )
     state, info = result
-    x, dim = torch.as_tensor(state.samples).to(forecast.samples), forecast.samples.shape[1]
+    like, dim = forecast.samples, forecast.samples.shape[1]
+    x = torch.as_tensor(state.samples, dtype=like.dtype, device=like.device)
     if x.ndim != 2 or x.shape[1] != dim:
         raise InputError(f"analyse must return samples (samples, {dim}), not {tuple(x.shape)}.")
     log_weights = state.log_weights

@@ -12,6 +12,8 @@ from scorefilter.numerics.chunks import by_rows
 FAR = 100.0
 # It has blown up if one more forecast takes it this many times as far.
 RUNAWAY = 10.0
+# Beyond this many times that distance, the rest of the ensemble is lost in rounding.
+MAX_JUMP = 1e14
 MAX_MAGNITUDE = 1e100
 
 
@@ -42,7 +44,7 @@ def survivors(
             try:
                 later = again(torch.cat([centre[None], x[far]]))
                 gone = ((later[1:] - later[0]).abs() / limit).amax(1)
-                sound[far] = gone <= RUNAWAY * reach[far]
+                sound[far] = (gone <= RUNAWAY * reach[far]) & (reach[far] < MAX_JUMP)
             except Exception:  # A simulator may refuse such a state in any way.
                 sound[far] = False
     count = int(sound.sum())
