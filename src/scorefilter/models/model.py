@@ -34,7 +34,7 @@ from scorefilter.numerics.portable import Portable
 from scorefilter.numerics.random import normal, stream
 
 MAX_DIM = 20_000_000
-TIME_UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
+TIME_UNITS = ("second", "minute", "hour", "day", "week", "month", "quarter", "year")
 SUPPLIED = ("t", "dt", "control", "noise")
 
 
