@@ -47,6 +47,8 @@ model: # what is null is left to the model
   station_fields: null # which of several fields they read: one index from 0, or one each
   obs_std: null # a number or a list
   obs_cov: null # a matrix, which replaces obs_std
+  likelihood: null # in place of those, the readings' law: a function's _target_, with _partial_: true
+  bounds: null # [low, high], each a number, a list, or null for no bound
   angles: null # indices from 0 of the readings that wrap at ±π
   start_time: null # when the prior holds; unset, one interval before the first row
   time_unit: null # one unit of model time, for files with dates: second, ..., day, ..., year

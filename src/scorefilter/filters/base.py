@@ -1,9 +1,11 @@
 """The interface of every filter, and the steps that filters on samples have in common."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -12,6 +14,7 @@ from torch.distributions import Distribution
 from scorefilter.errors import FilterError, InputError
 from scorefilter.filters.blowup import survivors
 from scorefilter.filters.guard import judge
+from scorefilter.filters.innovations import compare, unobserved
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
@@ -45,12 +48,34 @@ class State:
         return replace(self, memory=self.memory | entries)
 
 
+T = TypeVar("T", State, Tensor)
+
+
+def _confined(model: Model, found: T) -> T:
+    """Return a state or samples within the model's bounds."""
+    if model.bounds is None:
+        return found
+    if isinstance(found, State):
+        return replace(found, samples=model.confine(found.samples))
+    return model.confine(torch.as_tensor(found))
+
+
+def _within_bounds(method: Callable[..., T]) -> Callable[..., T]:
+    """Make a method keep the model's bounds, so that no filter has to know of them."""
+
+    @functools.wraps(method)
+    def confined(self: "Filter", model: Model, *args: Any, **keywords: Any) -> T:
+        return _confined(model, method(self, model, *args, **keywords))
+
+    return confined
+
+
 @dataclass(kw_only=True)
 class Filter(ABC):
     """Start from the prior, predict, update, sample. Tensors live on the generator's device.
 
     A filter of your own derives from this and implements `analyse`. The forecast, missing
-    readings, the guard, the scores and the checkpoints then come with it.
+    readings, bounds, the guard, the scores and the checkpoints then come with it.
 
     Args:
         samples: Number of samples, members or particles.
@@ -62,11 +87,15 @@ class Filter(ABC):
 
     # Whether the filter differentiates the observation operator.
     needs_gradient: ClassVar[bool] = False
+    # Whether it replaces the law of the readings by a Gaussian with the same two moments.
+    uses_moments: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         # Filters that were written for version 0.1 have this method under its first name.
         if "_analyse" in vars(cls) and "analyse" not in vars(cls):
             cls.analyse = vars(cls)["_analyse"]  # type: ignore[method-assign]
+        for name in vars(cls).keys() & {"start", "predict", "sample"}:
+            setattr(cls, name, _within_bounds(vars(cls)[name]))
 
     def __post_init__(self) -> None:
         checks.whole("samples", self.samples, 2)
@@ -75,6 +104,7 @@ class Filter(ABC):
     def check(self, model: Model) -> None:  # noqa: B027
         """Raise `InputError` if the filter cannot run on this model."""
 
+    @_within_bounds
     def start(self, model: Model, time: float, generator: Generator) -> State:
         """Return the prior, which holds at `time`."""
         x = model.from_prior(self.noise(self.samples, model.dim, generator))
@@ -105,27 +135,20 @@ class Filter(ABC):
     ) -> tuple[State, Info]:
         """Return the posterior given y (sensors,), in which NaN is missing, and diagnostics."""
         info: Info = {"blown_up": state.memory.get("blown_up", 0), "guard": 0.0}
+        y, typical = y.to(state.samples), self.typical(state)
         if y.isnan().all():
-            return state, info
-        likelihood = Likelihood(model.sensors, y.to(state.samples), state.time)
-        typical = self.typical(state)
-        residual = likelihood.ensemble_residual(typical)
-        if not math.isfinite(residual.sum()):
-            # A particle filter goes on without the samples that are outside the domain of g.
-            sound = typical[likelihood.residual(typical).isfinite().all(1)]
-            if len(sound) > 1:
-                typical, residual = sound, likelihood.ensemble_residual(sound)
-        variance, mean = torch.var_mean(residual, 0)
-        innovation = mean / variance.add_(likelihood.noise.std.square()).sqrt_()
-        info["innovation"] = likelihood.scatter(innovation, math.nan)
-        info["predicted"] = likelihood.scatter(likelihood.y - mean, math.nan)
+            return state, info | unobserved(model.sensors, typical, state.time)
+        likelihood = Likelihood(model.sensors, y, state.time, typical)
+        typical, innovation, found = compare(typical, likelihood, generator)
+        info |= found
         if self.guard:
             suspect = state.memory.get("suspect", -1)
-            alike = model.geometry is not None and model.geometry.cells == model.dim
-            verdict = judge(typical, likelihood, innovation, suspect, alike, generator)
+            verdict = judge(model, typical, likelihood, innovation, suspect, generator)
             state, likelihood = state.remember(suspect=verdict.suspect), verdict.likelihood
             if verdict.width is not None:
-                state = self.widen(state, verdict.width, generator)
+                state = _confined(model, self.widen(state, verdict.width, generator))
+                if not likelihood.gaussian:
+                    likelihood = Likelihood(model.sensors, y, state.time, self.typical(state))
                 info |= {
                     "guard": float(verdict.width.square().mean().sqrt()),
                     "width": verdict.width,
@@ -137,10 +160,11 @@ class Filter(ABC):
             finite = False
         if not finite:
             raise FilterError(
-                f"The update at time {state.time:g} is not finite. Check that observe is finite "
+                f"The update at time {state.time:g} is not finite. Check that "
+                f"{'observe is finite' if likelihood.gaussian else 'likelihood is defined'} "
                 "over the whole forecast, and turn any safeguard that is off back on."
             )
-        return state, info | found
+        return _confined(model, state), info | found
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         """Return (count, dim) draws of the density. Without a score model, they repeat samples."""

@@ -56,11 +56,13 @@ class EnSF(Filter):
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
         start = self.noise(self.samples, model.dim, generator)
-        x = by_rows(lambda x, z: self._reverse(x, z, likelihood, generator), state.samples, start)
+        x = by_rows(
+            lambda x, z: self._reverse(model, x, z, likelihood, generator), state.samples, start
+        )
         return replace(state, samples=x), {}
 
     def _reverse(
-        self, x: Tensor, z: Tensor, likelihood: Likelihood, generator: Generator
+        self, model: Model, x: Tensor, z: Tensor, likelihood: Likelihood, generator: Generator
     ) -> Tensor:
         """Solve the reverse SDE from noise z to the posterior. Shapes: (samples, dim)."""
         steps, fall, rise = self.sampler_steps, 1 - self.final_alpha, 1 - self.noise_floor
@@ -69,7 +71,7 @@ class EnSF(Filter):
             alpha, variance = 1 - fall * tau, self.noise_floor + rise * tau
             drift = -fall / alpha
             added = (rise - 2 * drift * variance) / steps
-            score = likelihood.gradient(z).mul_(1 - tau)
+            score = likelihood.gradient(model.confine(z)).mul_(1 - tau)
             score.add_(z, alpha=-1 / variance).add_(x, alpha=alpha / variance)
             z = z.mul(1 - drift / steps).add_(score.clamp_(-MAX_SCORE, MAX_SCORE), alpha=added)
             z.add_(normal(tuple(z.shape), generator), alpha=math.sqrt(added))

@@ -32,6 +32,11 @@ class KalmanFilter(Filter):
     """
 
     def check(self, model: Model) -> None:
+        if not model.sensors.gaussian:
+            raise InputError(
+                "The Kalman filter needs Gaussian readings, but the model has a likelihood. Use "
+                "bootstrap, conditional or score."
+            )
         if not isinstance(model.dynamics, LinearDynamics) or not model.sensors.linear:
             raise InputError("The Kalman filter needs model=linear. For this model, use enkf.")
 

@@ -31,6 +31,7 @@ class QuadratureFilter:
         noises, sensors = (model.dynamics.noise, model.sensors.noise), model.sensors
         if (
             model.quadrature_range is None
+            or model.bounds is not None
             or model.dim > MAX_DIM
             or any(noise.varies for noise in noises)
         ):

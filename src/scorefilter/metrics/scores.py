@@ -9,11 +9,14 @@ from torch.distributions import Distribution, Normal
 
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, State
+from scorefilter.models.bounds import Bounds
 from scorefilter.numerics.random import systematic
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 RANK_BINS = 10
 _EDGES = np.linspace(0, 1, RANK_BINS + 1)[:, None]
+# Levels at which a stated law is integrated.
+_NODES = (np.arange(200) + 0.5) / 200
 # Quantiles and CRPS come from a subset once the ensemble holds more values than this.
 MAX_SORTED_VALUES = 500_000
 
@@ -21,7 +24,7 @@ MAX_SORTED_VALUES = 500_000
 class Ensemble:
     """The marginals of samples. `mean` and `std` are (dim,), and `ordered` is (dim, samples)."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, bounds: Bounds | None = None) -> None:
         x = state.samples.cpu().numpy()
         count = min(len(x), max(2000, MAX_SORTED_VALUES // x.shape[1]))
         if state.log_weights is None:
@@ -32,6 +35,8 @@ class Ensemble:
             self.mean = np.einsum("j,jd->d", weights[live], x[live])
             self.std = np.sqrt(np.einsum("j,jd->d", weights[live], (x[live] - self.mean) ** 2))
             kept = x[systematic(state.log_weights, count, 0.5).cpu().numpy()]
+        # Rounding can take the mean of samples on a bound just past it.
+        self.mean = self.mean if bounds is None else bounds.confine_values(self.mean)
         self.ordered = kept.T.copy()
         self.ordered.sort(1)
 
@@ -56,9 +61,12 @@ class Ensemble:
 
 
 class Stated:
-    """The same summaries, of the marginals that a filter states as a distribution."""
+    """The same summaries, of the marginals that a filter states as a distribution.
 
-    def __init__(self, law: Distribution, dim: int) -> None:
+    Whatever mass lies outside the bounds counts as on them, as it does for samples.
+    """
+
+    def __init__(self, law: Distribution, dim: int, bounds: Bounds | None = None) -> None:
         if not isinstance(law, Distribution) or law.batch_shape != (dim,):
             raise InputError(f"marginals must return a Distribution of batch shape ({dim},).")
         self.law, self.mean, self.std = (
@@ -66,21 +74,27 @@ class Stated:
             law.mean.numpy(force=True),
             law.stddev.numpy(force=True),
         )
+        self.bounds = None
+        if bounds is not None:
+            free = self._at(_NODES)
+            held = bounds.confine_values(free)
+            # As corrections, these leave a variable that is far from its bounds exact.
+            self.mean = bounds.confine_values(self.mean + (held - free).mean(1))
+            self.std = self.std * held.std(1) / np.maximum(free.std(1), 1e-300)
+            self.bounds = bounds
 
     def _at(self, levels: np.ndarray) -> np.ndarray:
-        return (
-            self.law.icdf(torch.from_numpy(levels[:, None]).to(self.law.mean)).numpy(force=True).T
-        )
+        found = self.law.icdf(torch.from_numpy(levels[:, None]).to(self.law.mean)).numpy(force=True)
+        return found.T if self.bounds is None else self.bounds.confine_values(found.T)
 
     def quantiles(self) -> np.ndarray:
         return self._at(LEVELS)
 
     def crps(self, truth: np.ndarray) -> np.ndarray:
-        if not isinstance(self.law, Normal):
+        if not isinstance(self.law, Normal) or self.bounds is not None:
             # CRPS is twice the mean pinball loss over all levels.
-            levels = (np.arange(200) + 0.5) / 200
-            error = self._at(levels) - truth[:, None]
-            return 2 * (error * ((error > 0) - levels)).mean(1)
+            error = self._at(_NODES) - truth[:, None]
+            return 2 * (error * ((error > 0) - _NODES)).mean(1)
         z = (truth - self.mean) / np.maximum(self.std, 1e-100)
         shape = 2 * np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - 1 / math.sqrt(math.pi)
         return (truth - self.mean) * (2 * self._level(truth) - 1) + self.std * shape
@@ -97,10 +111,10 @@ class Stated:
 Marginals = Ensemble | Stated
 
 
-def marginals(filter: Filter, state: State) -> Marginals:
+def marginals(filter: Filter, state: State, bounds: Bounds | None = None) -> Marginals:
     """Return the marginals of a filter's state."""
     law = filter.marginals(state)
-    return Ensemble(state) if law is None else Stated(law, state.samples.shape[1])
+    return Ensemble(state, bounds) if law is None else Stated(law, state.samples.shape[1], bounds)
 
 
 def against_truth(density: Marginals, quantiles: np.ndarray, truth: np.ndarray) -> dict[str, Any]:

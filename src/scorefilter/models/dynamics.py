@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
+from scorefilter.models.bounds import Bounds
 from scorefilter.models.functions import UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
 from scorefilter.models.noise import Noise
@@ -75,6 +76,7 @@ class Dynamics:
         noise_dim: Columns of the N(0, I) argument `noise`, for a function that takes it.
         free: Parameters held in the last columns of the state, with the standard deviation of
             their random walk over one interval.
+        bounds: Limits that hold after every step, and for every state that `function` gets.
     """
 
     function: UserFunction
@@ -86,6 +88,11 @@ class Dynamics:
     parameters: Mapping[str, Any]
     controls: Controls | None = None
     free: Mapping[str, float] = field(default_factory=dict)
+    bounds: Bounds | None = None
+
+    def confine(self, x: Tensor) -> Tensor:
+        """Return the states (samples, dim) within the bounds."""
+        return x if self.bounds is None else self.bounds.confine(x)
 
     def pieces(self, start: float, end: float) -> Iterable[tuple[float, float, Tensor | None]]:
         """Return (start, end, control) for each stretch of a gap over which the control holds."""
@@ -131,6 +138,7 @@ class Dynamics:
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         """Return the states (samples, dim) at `end`. Without `draw`, ω is zero."""
         self.count(len(x), start, end)
+        x = self.confine(x)
         for time, length, control in self.steps(start, end):
             inputs = [x]
             if "noise" in self.function.wants:
@@ -141,6 +149,7 @@ class Dynamics:
             x = move(*inputs) if self.function.black_box else by_rows(move, *inputs)
             if draw is not None:
                 x = self._disturb(x, time, length, draw)
+            x = self.confine(x)
         return x
 
     def move(self, x: Tensor, noise: Tensor | None = None, **context: Any) -> Tensor:
@@ -151,7 +160,7 @@ class Dynamics:
             moved = self.function(state, context, dim)
         else:
             moved = self.integrator(
-                lambda z, t: self.function(z, context | {"t": t}, dim),
+                lambda z, t: self.function(self.confine(z), context | {"t": t}, dim),
                 # The copy lets a user's integrator work in place.
                 state if self.integrator in INTEGRATORS.values() else state.clone(),
                 context["t"],

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.models.black_box import BlackBox
+from scorefilter.models.law import Law, unvalidated
 from scorefilter.models.signatures import arguments, wanted
 
 
@@ -38,6 +39,11 @@ class UserFunction:
     def __call__(self, x: Tensor, context: dict[str, Any], columns: int | None) -> Tensor:
         """Return the value at x (samples, dim), which must be (samples, columns)."""
         return self.checked(self.raw(x, context), x, columns)
+
+    def laws(self, x: Tensor, context: dict[str, Any], columns: int | None) -> list[Law]:
+        """Return the law that a `likelihood` gives x, in pieces of consecutive samples."""
+        with unvalidated():
+            return [Law(self.raw(x, context), x, columns)]
 
     def raw(self, x: Tensor, context: dict[str, Any]) -> Any:
         """Return whatever the function returns."""

@@ -14,20 +14,15 @@ from torch import Generator, Tensor
 from scorefilter.errors import InputError, warn
 from scorefilter.geometry.grid import Grid
 from scorefilter.geometry.points import Points
+from scorefilter.models.bounds import Bounds
 from scorefilter.models.dynamics import Controls, Dynamics
 from scorefilter.models.functions import UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
+from scorefilter.models.layout import Layout, indices
 from scorefilter.models.noise import Noise
 from scorefilter.models.prior import PriorSamples
-from scorefilter.models.probe import (
-    NUMPY_ADVICE,
-    check_dynamics,
-    check_integration,
-    check_sensors,
-    probing,
-)
-from scorefilter.models.sensors import Sensors, wrap
-from scorefilter.models.stations import Stations
+from scorefilter.models.probe import check_dynamics, check_integration, check_sensors
+from scorefilter.models.sensors import wrap
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor, as_vector
 from scorefilter.numerics.portable import Portable
@@ -57,7 +52,7 @@ class Scenario:
 
 
 class Model(Portable):
-    """X' = f(X, ω) and Y = g(X) + N(0, Σ), with a Gaussian prior at the start.
+    """X' = f(X, ω) and Y = g(X) + N(0, Σ) or Y ~ any law of X, with a prior at the start.
 
     Each function takes the states x, a float64 tensor (samples, dim), and then any of these by
     name: the time `t` and every key of `parameters`; for dynamics also the step's length `dt`, the
@@ -73,12 +68,16 @@ class Model(Portable):
         process_std, process_cov: Additive noise over one interval, or a function of t giving it.
         noise_dim: Columns of `noise`; unset, `dim`.
         observe: g. Unset, the observed variables are read directly.
+        likelihood: In place of `observe` and its noise, returns the readings' law: a
+            `torch.distributions.Distribution` with batch shape (samples, sensors).
         observed: Indices from 0 of the variables that are read, or "all". It declares that
-            `observe` is element-wise, and `observe` then gets these columns alone.
-        obs_dim: Columns that `observe` returns; unset, a trial call finds out.
+            `observe` or `likelihood` is element-wise, which then gets these columns alone.
+        obs_dim: The number of sensors; unset, a trial call finds out.
         obs_std, obs_cov: Observation noise, or a function of t giving it.
         angles: Indices of the readings that wrap at ±π.
         periodic: Indices of the variables that are angles, and so mean the same after a turn.
+        bounds: (low, high), each a number or one a variable, with None for no bound. A sample or
+            an estimate that would leave them is moved to the nearest bound.
         prior_mean, prior_std, prior_cov: The prior. A matrix replaces the standard deviation.
         prior_samples: In place of those, an initial ensemble (members, dim), a .npy file of one, or
             a function that draws `count` members. It may take a torch `generator` or a NumPy `rng`.
@@ -89,7 +88,8 @@ class Model(Portable):
         ring: Short for `geometry=Grid((dim,), periodic=True)`.
         stations: (sensors, axes) positions, or a function of t that gives them, with NaN for a
             station that is silent. Each reads the field by linear interpolation. With `observe` or
-            `observed`, stations only say where the readings are.
+            `observed`, stations only say where the readings are. A `likelihood` gets the
+            interpolated values, unless it makes a reading for each station from the whole state.
         station_fields: Which of several fields the stations read: one index, or one a station.
         start_time: When the prior holds; unset, one interval before the first observation.
         time_unit: What one unit of t is, when observations have dates; unset, a day.
@@ -110,12 +110,14 @@ class Model(Portable):
         process_cov: Any = None,
         noise_dim: int | None = None,
         observe: Callable[..., Any] | None = None,
+        likelihood: Callable[..., Any] | None = None,
         observed: Sequence[int] | str | None = None,
         obs_dim: int | None = None,
         obs_std: Any = None,
         obs_cov: Any = None,
         angles: Sequence[int] | None = None,
         periodic: Sequence[int] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         prior_mean: Any = 0.0,
         prior_std: Any = 1.0,
         prior_cov: Any = None,
@@ -147,7 +149,7 @@ class Model(Portable):
         self.prior_mean = as_vector("prior_mean", prior_mean, dim)
         self.prior = Covariance.of("prior", prior_std, prior_cov, dim)
         none = periodic is None or not np.size(periodic)
-        self.periodic = None if none else _indices("periodic", periodic, dim)
+        self.periodic = None if none else indices("periodic", periodic, dim)
         self.scenario = Scenario()
         # Set on a model that is defined by its integrator's steps, however coarse they are.
         self.discrete = False
@@ -176,9 +178,26 @@ class Model(Portable):
             noise=Noise("process", process_std, process_cov, dim, constants),
             noise_dim=dim if noise_dim is None else checks.whole("noise_dim", noise_dim),
             parameters=constants,
+            bounds=Bounds.of(bounds, dim),
         )
-        placed = self._stations(stations, station_fields, observe is observed is None)
-        self.sensors = self._sensors(observe, observed, placed, obs_dim, obs_std, obs_cov, angles)
+        self._check_bounds()
+        self.sensors = Layout(
+            dim=dim,
+            geometry=geometry,
+            periodic=self.periodic,
+            parameters=constants,
+            observe=observe,
+            likelihood=likelihood,
+            observed=observed,
+            obs_dim=obs_dim,
+            obs_std=obs_std,
+            obs_cov=obs_cov,
+            angles=angles,
+            stations=stations,
+            station_fields=station_fields,
+            probe=self.probe,
+            time=self.dt + (start_time if isinstance(start_time, int | float) else 0),
+        ).sensors()
         taken = {*self.dynamics.noise.constants, *self.sensors.noise.constants}
         for part in (self.dynamics.function, self.sensors.function):
             taken.update(part.wants if part else ())
@@ -188,78 +207,31 @@ class Model(Portable):
                 "it has no effect. Check the spelling against the functions' arguments."
             )
 
-    def _sensors(
-        self,
-        observe: Any,
-        observed: Any,
-        stations: Stations | None,
-        size: int | None,
-        std: Any,
-        cov: Any,
-        angles: Any,
-    ) -> Sensors:
-        constants = self.dynamics.parameters
-        if std is None and cov is None:
-            raise InputError("Give the observation noise as obs_std or obs_cov.")
-        unstated = observed is observe is stations is None
-        if (observed == "all") if isinstance(observed, str) else unstated:
-            observed = np.arange(self.dim)
-        sites = None if observed is None else _indices("observed", observed, self.dim)
-        function = None if observe is None else UserFunction("observe", observe, ["t"], constants)
-        counts = {
-            "obs_dim is {}": None if size is None else checks.whole("obs_dim", size),
-            "{} variables are observed": None if sites is None else len(sites),
-            "there are {} stations": None if stations is None else stations.size,
-        }
-        stated = {text.format(n): n for text, n in counts.items() if n is not None}
-        if len(set(stated.values())) > 1:
-            raise InputError(f"{', but '.join(stated)}. Give one of each for every sensor.")
-        size = max(stated.values(), default=0) or self._count_readings(function)
-        wraps = None
-        if angles is not None and len(np.atleast_1d(angles)):
-            wraps = torch.zeros(size, dtype=torch.bool, device="cpu")
-            wraps[_indices("angles", angles, size)] = True
-        noise = Noise("obs", std, cov, size, constants)
-        if self.periodic is not None and function is None and sites is not None:
-            direct = torch.isin(sites, self.periodic)
-            wraps = (direct if wraps is None else wraps | direct) if direct.any() else wraps
-        linear = function is None
-        return Sensors(
-            function, sites, size, noise, wraps, constants, linear, self.geometry, stations
-        )
-
-    def _stations(self, given: Any, fields: Any, interpolate: bool) -> Stations | None:
-        if fields is not None and (given is None or not interpolate):
-            raise InputError("station_fields needs stations, and neither observe nor observed.")
-        if given is None:
-            return None
-        if self.geometry is None:
-            raise InputError("stations need a geometry. Give one, such as geometry=Grid((20, 30)).")
-        stations = Stations(self.geometry, given, self._first_time)
-        if interpolate:
-            if fields is None and self.geometry.fields > 1:
-                raise InputError(
-                    f"The geometry has {self.geometry.fields} fields. Say which one the stations "
-                    "read with station_fields, an index from 0 for all or a list with one for each."
-                )
-            read = _indices("station_fields", 0 if fields is None else fields, self.geometry.fields)
-            if len(read) not in (1, stations.size):
-                raise InputError(f"station_fields must be one index or {stations.size}.")
-            stations.fields = np.broadcast_to(read.numpy(), stations.size)
-        if not stations.moves:
-            stations.weights(0, torch.device("cpu")) if interpolate else stations.at(0)
-        return stations
+    def _check_bounds(self) -> None:
+        if self.bounds is None:
+            return
+        bounded = self.bounds.low.isfinite() | self.bounds.high.isfinite()
+        if self.periodic is not None and bounded[self.periodic].any():
+            raise InputError("A periodic variable has no bounds. Give None as its low and high.")
+        far = (self.confine(self.prior_mean) - self.prior_mean).abs() > self.prior.std
+        if self.prior_samples is None and far.any():
+            warn(
+                f"The prior of {self.names[int(far.nonzero()[0])]} lies mostly outside its bounds, "
+                "so most samples start on a bound. Give a prior_mean inside them."
+            )
 
     @property
-    def _first_time(self) -> float:
-        return self.dt + (self.start_time if isinstance(self.start_time, int | float) else 0)
+    def bounds(self) -> Bounds | None:
+        """(low, high), each (dim,) and infinite where there is no bound, or None if none has."""
+        return self.dynamics.bounds
 
-    def _count_readings(self, observe: UserFunction | None) -> int:
-        assert observe is not None
-        x, time = self._probe(), self._first_time
-        timed = f"If it is defined at the observation times alone, give obs_dim. {NUMPY_ADVICE}"
-        with probing("observe", x, time, timed if "t" in observe.wants else NUMPY_ADVICE):
-            return observe(x, {**self.dynamics.parameters, "t": time}, None).shape[1]
+    def confine(self, x: Tensor) -> Tensor:
+        """Return samples (samples, dim), with each value outside the bounds moved onto them."""
+        return self.dynamics.confine(x)
+
+    def confine_values(self, values: np.ndarray) -> np.ndarray:
+        """Do the same to an array whose first axis is the variable, such as quantiles."""
+        return values if self.bounds is None else self.bounds.confine_values(values)
 
     @property
     def ring(self) -> bool:
@@ -272,7 +244,7 @@ class Model(Portable):
         """The variables' names."""
         return tuple(f"x{i + 1}" for i in range(self.dim))
 
-    def _probe(self) -> Tensor:
+    def probe(self) -> Tensor:
         """Return a few prior samples, in a number that no other axis can be mistaken for."""
         count = 7 if self.dim <= 5 else 3
         return self.draw_prior(count, stream(0, 0, "probe"))
@@ -282,7 +254,7 @@ class Model(Portable):
         x = self.from_prior(normal((count, self.dim), generator))
         if self.prior_samples is not None:
             x[:, : self.prior_samples.dim] = self.prior_samples.new(count, generator)
-        return x
+        return self.confine(x)
 
     def from_prior(self, noise: Tensor) -> Tensor:
         """Turn N(0, I) rows into rows of the Gaussian prior."""
@@ -310,7 +282,7 @@ class Model(Portable):
 
     def try_out(self, start: float, end: float, gradient: bool) -> None:
         """Try the model on its first gap, which ends at the first observation."""
-        x = self._probe()
+        x = self.probe()
         check_dynamics(self.dynamics, x, start, start + min(end - start or self.dt, self.dt))
         if not self.discrete:
             check_integration(self.dynamics, x, start, start + min(end - start or self.dt, self.dt))
@@ -348,11 +320,3 @@ def check_dim(dim: int, name: str = "A model", least: int = 1) -> int:
             f"so dim={dim} cannot be used."
         )
     return int(dim)
-
-
-def _indices(name: str, values: Any, size: int) -> Tensor:
-    index = np.atleast_1d(np.asarray(values))
-    valid = index.ndim == 1 and index.dtype.kind in "iu" and len(index)
-    if not valid or index.min() < 0 or index.max() >= size:
-        raise InputError(f"{name} must list indices from 0 to {size - 1}, not {values!r:.60}.")
-    return torch.from_numpy(index.astype(np.int64))

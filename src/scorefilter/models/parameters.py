@@ -1,8 +1,9 @@
 """Parameter estimation by adding parameters to the state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,10 +11,13 @@ from torch import Tensor
 from scorefilter.errors import InputError
 from scorefilter.models.black_box import BlackBox
 from scorefilter.models.functions import UserFunction
+from scorefilter.models.law import Law
 from scorefilter.models.model import Model
 from scorefilter.models.noise import STATE_DEPENDENT
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor
+
+T = TypeVar("T")
 
 
 class PerSample(UserFunction):
@@ -30,17 +34,40 @@ class PerSample(UserFunction):
         self.shapes = [(-1, 1), (-1,)]
 
     def __call__(self, x: Tensor, context: dict[str, Any], columns: int | None) -> Tensor:
-        # The truth of a twin experiment keeps the constants.
-        if not any(torch.is_tensor(context[name]) for name in self.free):
-            return super().__call__(x, context, columns)
+        plain = partial(UserFunction.__call__, self, columns=columns)
+        if not self._varies(context):
+            return plain(x, context)
         if isinstance(self.function, BlackBox) and self.function.by_member:
             given = {name: context[name] for name in self.wants}
             return self.checked(self.function.run(x.clone(), given, self.free), x, columns)
+        pieces = self._pieces(x, context, plain, lambda value: value)
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
 
-        def call(shape: tuple[int, ...], rows: slice) -> Tensor:
+    def laws(self, x: Tensor, context: dict[str, Any], columns: int | None) -> list[Law]:
+        def plain(part: Tensor, own: dict[str, Any]) -> Law:
+            return UserFunction.laws(self, part, own, columns)[0]
+
+        if not self._varies(context):
+            return [plain(x, context)]
+        return self._pieces(x, context, plain, Law.fingerprint)
+
+    def _varies(self, context: dict[str, Any]) -> bool:
+        # The truth of a twin experiment keeps the constants.
+        return any(torch.is_tensor(context[name]) for name in self.free)
+
+    def _pieces(
+        self,
+        x: Tensor,
+        context: dict[str, Any],
+        plain: Callable[[Tensor, dict[str, Any]], T],
+        numbers: Callable[[T], Tensor],
+    ) -> list[T]:
+        """Return the result for all samples at once if that is sound, and else one for each."""
+
+        def call(shape: tuple[int, ...], rows: slice) -> T:
             own = {name: context[name][rows].reshape(shape).clone() for name in self.free}
             own |= {"noise": context["noise"][rows]} if context.get("noise") is not None else {}
-            return UserFunction.__call__(self, x[rows], context | own, columns)
+            return plain(x[rows], context | own)
 
         first = call((), slice(1))
         for shape in self.shapes if len(x) > 2 else ():
@@ -49,10 +76,10 @@ class PerSample(UserFunction):
             except Exception:  # A shape that does not suit the function can fail in any way.
                 continue
             # Were the samples' values mixed, taking the first sample apart would change a result.
-            if _agree(whole, torch.cat([first, rest])):
+            if _agree(numbers(whole), torch.cat([numbers(first), numbers(rest)])):
                 self.shapes.sort(key=lambda other: other != shape)
-                return whole
-        return torch.cat([first, *(call((), slice(j, j + 1)) for j in range(1, len(x)))])
+                return [whole]
+        return [first, *(call((), slice(j, j + 1)) for j in range(1, len(x)))]
 
 
 @torch.no_grad()
@@ -108,12 +135,15 @@ def estimate_parameters(
     correlation = model.prior.correlation
     if correlation is not None:
         correlation = torch.block_diag(correlation, torch.diag(torch.ones_like(std)))
+    bounds = model.bounds and model.bounds.extended(len(free))
     return model.replace(
         dim=model.dim + len(free),
         names=(*model.names, *free),
         prior_mean=torch.cat([model.prior_mean, mean]),
         prior=Covariance(torch.cat([model.prior.std, std]), correlation),
-        dynamics=replace(model.dynamics, function=PerSample(step, [*free]), free=free),
+        dynamics=replace(
+            model.dynamics, function=PerSample(step, [*free]), free=free, bounds=bounds
+        ),
         sensors=replace(model.sensors, function=observe and PerSample(observe, [*free]), free=free),
         quadrature_range=None,
     )

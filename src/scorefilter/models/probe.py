@@ -10,6 +10,7 @@ from torch import Tensor
 from scorefilter.errors import InputError, warn
 from scorefilter.models.dynamics import Dynamics
 from scorefilter.models.integrators import euler
+from scorefilter.models.law import Law
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.noise import Noise
 from scorefilter.models.sensors import Sensors
@@ -85,26 +86,45 @@ def check_integration(dynamics: Dynamics, x: Tensor, start: float, end: float) -
 @torch.no_grad()
 def check_sensors(sensors: Sensors, x: Tensor, time: float, gradient: bool) -> None:
     """Observe the states x (samples, dim), and differentiate the likelihood if `gradient`."""
-    with probing("observe", x, time):
-        read = _check_rows("observe", lambda z: sensors.read(z, time), x)
+    role = "observe" if sensors.gaussian else "likelihood"
+
+    def look(z: Tensor) -> Tensor:
+        if sensors.gaussian:
+            return sensors.read(z, time)
+        return sensors.ask(z, time, Law.fingerprint).nan_to_num(0, 0, 0)
+
+    with probing(role, x, time):
+        read = _check_rows(role, look, x)
+        if not sensors.gaussian:
+            _check_law(sensors, x, time)
         # Noise need not be known for readings that turn out to be missing.
         unknown = torch.ones(sensors.size, dtype=torch.bool, device=x.device)
         sensors.noise.at(time, x.device, unknown)
         if gradient:
             plain = replace(sensors, noise=Noise("obs", 1, None, sensors.size, {}))
-            y = torch.zeros_like(read[0]).masked_fill(sensors.silent(time), torch.nan)
+            y = x.new_zeros(sensors.size).masked_fill(sensors.silent(time), torch.nan)
             Likelihood(plain, y, time).gradient(x)
         if sensors.sites is None or sensors.function is None:
             return
         first, x = sensors.sites[0], x.clone()
         x[:, first] = x[:, first].flip(0)
-        others = sensors.sites != first
-        changed = sensors.read(x, time)[:, others]
+        others = (sensors.sites != first).repeat(read.shape[1] // sensors.size)
+        changed = look(x)[:, others]
         if not torch.allclose(changed, read[:, others], rtol=1e-12, equal_nan=True):
             raise InputError(
-                "observe mixes variables, but observed declares it element-wise. "
-                "Leave observed out, and observe gets the whole state."
+                f"{role} mixes variables, but observed declares it element-wise. "
+                f"Leave observed out, and {role} gets the whole state."
             )
+
+
+def _check_law(sensors: Sensors, x: Tensor, time: float) -> None:
+    try:
+        sensors.simulate(x, time, stream(0, 0, "probe"))
+    except NotImplementedError:
+        raise InputError(
+            "The law that likelihood returns cannot be sampled, which the checks of each reading "
+            "need. Give its class a method sample(sample_shape)."
+        ) from None
 
 
 def _check_rows(role: str, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -1,23 +1,25 @@
-"""The observation equation Y = g(X) + N(0, Σ)."""
+"""The observation equation Y = g(X) + N(0, Σ), or Y ~ any law of X."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.windows import NODE_GAP, Windows
 from scorefilter.models.dynamics import split_state
 from scorefilter.models.functions import UserFunction
+from scorefilter.models.law import Law
 from scorefilter.models.noise import Noise
 from scorefilter.models.stations import Stations
 from scorefilter.numerics.covariance import Covariance
+from scorefilter.numerics.random import borrowed
 
 # A filter may use several radii at once.
 MAX_KEPT_WINDOWS = 8
@@ -33,7 +35,8 @@ class Sensors:
     """What is measured.
 
     Attributes:
-        function: g, or None for the identity.
+        function: g, or None for the identity. Unless `gaussian`, it returns the readings' law.
+        noise: Σ, which means nothing unless `gaussian`.
         sites: (sensors,) the variable that each sensor reads, where g is element-wise.
         angles: (sensors,) which readings wrap at ±π, or None if none does.
         linear: Whether g is known to be linear.
@@ -50,6 +53,7 @@ class Sensors:
     geometry: Geometry | None = None
     stations: Stations | None = None
     free: Mapping[str, float] = field(default_factory=dict)
+    gaussian: bool = True
     _windows: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -61,8 +65,12 @@ class Sensors:
     @property
     def elementwise(self) -> bool:
         """Whether each reading depends on one variable of the state alone."""
-        shared = self.function is not None and set(self.function.wants) & set(self.free)
-        return self.sites is not None and not shared
+        return self.sites is not None and not self.reads_parameters
+
+    @property
+    def reads_parameters(self) -> bool:
+        """Whether the readings depend on an estimated parameter."""
+        return self.function is not None and bool(set(self.function.wants) & set(self.free))
 
     @property
     def placed(self) -> bool:
@@ -71,20 +79,45 @@ class Sensors:
 
     @property
     def interpolates(self) -> bool:
-        """Whether g is linear interpolation to the stations."""
+        """Whether the sensors read the field by linear interpolation to the stations."""
         return self.stations is not None and self.stations.fields is not None
 
-    def read(self, x: Tensor, time: float, sites: Tensor | None = None) -> Tensor:
-        """Return g(x): (samples, dim) gives (samples, sensors). `sites` may be a device's copy."""
+    def inputs(
+        self, x: Tensor, time: float, sites: Tensor | None = None
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """Return what `function` gets of the states x, and the values that it may ask for."""
         x, parameters = split_state(x, self.parameters, self.free)
         if self.stations is not None and self.interpolates:
-            return self.stations.read(x, time)
-        if self.sites is not None:
+            x = self.stations.read(x, time)
+        elif self.sites is not None:
             index = self.sites.to(x.device) if sites is None else sites
             x = x[:, : self.size] if self.in_order else x[:, index]
-        if self.function is None:
-            return x
-        return self.function(x, {**parameters, "t": time}, self.size)
+        return x, {**parameters, "t": time}
+
+    def read(self, x: Tensor, time: float, sites: Tensor | None = None) -> Tensor:
+        """Return g(x), or the law's mean: (samples, dim) gives (samples, sensors).
+
+        `sites` may be a device's copy.
+        """
+        if not self.gaussian:
+            return self.ask(x, time, Law.mean)
+        x, context = self.inputs(x, time, sites)
+        return x if self.function is None else self.function(x, context, self.size)
+
+    def laws(self, x: Tensor, time: float) -> list[Law]:
+        """Return the readings' law given x, in pieces of consecutive samples."""
+        assert self.function is not None and not self.gaussian
+        return self.function.laws(*self.inputs(x, time), self.size)
+
+    def ask(self, x: Tensor, time: float, question: Callable[[Law], Tensor]) -> Tensor:
+        """Return (..., samples, sensors) what `question` finds in the readings' law given x."""
+        answers = [question(law) for law in self.laws(x, time)]
+        return answers[0] if len(answers) == 1 else torch.cat(answers, -2)
+
+    def simulate(self, x: Tensor, time: float, generator: Generator) -> Tensor:
+        """Return (samples, sensors) one draw of the law for each sample, unless `gaussian`."""
+        with borrowed(generator):
+            return self.ask(x, time, Law.sample)
 
     def noise_at(self, time: float, missing: Tensor) -> Covariance:
         """Return Σ, after checking that it and the position are known for each reading present."""

@@ -29,7 +29,7 @@ class Twin:
         if self.scenario.start is None:
             self.x = model.draw_prior(1, generator)[:, :dim]
         else:
-            self.x = self.scenario.start(generator)
+            self.x = model.confine(self.scenario.start(generator))
         self.model = model.replace(scenario=Scenario())
         if self.scenario.prior_std is not None:
             mean, std = model.prior_mean.clone(), model.prior.std.clone()
@@ -43,9 +43,19 @@ class Twin:
         """Return the truth (dim,) and observation (sensors,) at `end`, step `number` from 1."""
         generator = self.generator
         x = self.dynamics.advance(self.x, start, end, lambda _, n: normal((1, n), generator))
-        self.x = x if self.scenario.jump is None else self.scenario.jump(x, number, generator)
+        if self.scenario.jump is not None:
+            x = self.dynamics.confine(self.scenario.jump(x, number, generator))
+        self.x = x
         noise = self.sensors.noise.at(end, x.device, silent := self.sensors.silent(end))
-        y = self.sensors.read(self.x, end) + noise.colour(normal((1, self.sensors.size), generator))
+        if self.sensors.gaussian:
+            y = self.sensors.read(x, end) + noise.colour(normal((1, self.sensors.size), generator))
+        else:
+            y = self.sensors.simulate(x, end, generator).masked_fill(silent, 0)
+            if x.isfinite().all() and y.isnan().any():
+                raise FilterError(
+                    f"At step {number} the simulated truth gives the likelihood an impossible "
+                    "parameter, such as a scale of zero. Keep it inside its range, or give bounds."
+                )
         if not (self.x.sum() + y.sum()).isfinite():
             raise FilterError(
                 f"The simulated truth diverged at step {number}. Use less noise or a shorter step."

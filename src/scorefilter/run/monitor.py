@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scorefilter.errors import warn
 from scorefilter.models.builtin.linear import LinearDynamics
+from scorefilter.models.law import Law
 from scorefilter.models.model import Model
 
 OUTLIER = 8.0
@@ -164,9 +165,7 @@ class Monitor:
             self.octaves, self.blind = [*self.octaves[-3:], variance], 0
         else:
             self.octaves[-1] = self.octaves[-1].cpu() + variance
-        missing = torch.from_numpy(np.isnan(y))
-        misses = np.abs(y - record["predicted"]) / model.sensors.noise_at(time, missing).std.numpy()
-        self.blind += bool(misses[~np.isnan(misses)].mean() > BLIND)
+        self.blind += _misses(model, time, y, record) > BLIND
         if self.count < 63 or self.count != 2 * length - 1:
             return
         earlier, later = self.octaves[0].cpu(), self.octaves[-1]
@@ -185,3 +184,13 @@ class Monitor:
         if kind not in self.warned:
             self.warned.append(kind)
             warn(f"{message}; {kind!r} in the results marks every such step.")
+
+
+def _misses(model: Model, time: float, y: np.ndarray, record: dict[str, Any]) -> float:
+    """Return the readings' mean distance from their forecast, in the sensors' own deviations."""
+    sensors, row = model.sensors, torch.from_numpy(y)
+    if sensors.gaussian:
+        std = sensors.noise_at(time, row.isnan()).std
+    else:
+        std = sensors.ask(torch.from_numpy(record["mean"])[None], time, Law.variance)[0].sqrt()
+    return float(((row - torch.from_numpy(record["predicted"])).abs() / std).nanmean())

@@ -41,6 +41,7 @@ class Standardised:
     mean: Tensor
     scale: Tensor
     lumped: bool
+    model: Model
 
     @property
     def separable(self) -> bool:
@@ -54,12 +55,17 @@ class Standardised:
     def size(self) -> int:
         return self.likelihood.size
 
+    def _state(self, z: Tensor) -> Tensor:
+        x = self.mean.addcmul(self.scale, z)
+        # The reverse SDE passes outside the bounds, where only a linear g is sure to be defined.
+        return x if self.linear else self.model.confine(x)
+
     def linearise(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        residual, jacobian = self.likelihood.linearise(self.mean.addcmul(self.scale, z))
+        residual, jacobian = self.likelihood.linearise(self._state(z))
         return residual, jacobian * self.scale
 
     def diagonal(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        gradient, curvature = self.likelihood.diagonal(self.mean.addcmul(self.scale, z))
+        gradient, curvature = self.likelihood.diagonal(self._state(z))
         return gradient.mul_(self.scale), curvature.mul_(self.scale.square())
 
 
@@ -151,7 +157,10 @@ class ScoreFilter(LearnedFilter):
         if state.memory.get("unreported"):
             info["train_steps"] += state.memory["unreported"]
             state = state.remember(unreported=0)
-        white = likelihood.noise.whiten(likelihood.ensemble_residual(self.typical(state)))
+        if likelihood.gaussian:
+            white = likelihood.noise.whiten(likelihood.ensemble_residual(self.typical(state)))
+        else:
+            white = likelihood.scores(self.typical(state))[0].nan_to_num(0, 0, 0)
         seen = {"y": likelihood.row, "sharpness": float(white.var(0).nan_to_num(0, 0).max())}
         state = state.remember(density=state.memory["density"] | seen)
 
@@ -214,11 +223,12 @@ class ScoreFilter(LearnedFilter):
             target = Target(gaussian, PriorScore(gaussian, network, not self.gaussian).residual)
         if density["y"] is None:
             return target
-        likelihood = Likelihood(model.sensors, density["y"], state.time)
+        likelihood = Likelihood(model.sensors, density["y"], state.time, self.typical(state))
         # The exact Jacobian of many stations would cost the square of the field's size.
         many = model.sensors.size * model.dim > MAX_JACOBIAN
-        lumped = many and model.sensors.interpolates and likelihood.noise.correlation is None
-        misfit = Standardised(likelihood, density["mean"], density["scale"], lumped)
+        local = model.sensors.interpolates and not model.sensors.reads_parameters
+        lumped = many and local and likelihood.independent
+        misfit = Standardised(likelihood, density["mean"], density["scale"], lumped, model)
         return replace(
             target, guidance=self.guidance, misfit=misfit, sharpness=density["sharpness"]
         )

@@ -60,10 +60,12 @@ class LinearDynamics(Dynamics):
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         self.count(len(x), start, end)
+        x = self.confine(x)
         for matrix, root in self.factors(start, end, x.device):
             x = x @ matrix.T
             if draw is not None:
                 x = x + draw(x, x.shape[1]) @ root.T
+            x = self.confine(x)
         return x
 
     def _over(self, time: float, fraction: float) -> tuple[Tensor, Tensor] | None:
@@ -161,6 +163,8 @@ def linear(
     if observation_matrix is not None:
         if settings.get("observed") is not None or settings.get("observe") is not None:
             raise InputError("Give observation_matrix or else observed and observe, not both.")
+        if settings.get("likelihood") is not None:
+            raise InputError("likelihood replaces observation_matrix. Apply the matrix inside it.")
         sensors = _matrix_at("observation_matrix", observation_matrix, None, dim)
         settings["observe"] = lambda x, t: x @ sensors(t).to(x.device).T
     matrix = _matrix_at("transition_matrix", transition_matrix, dim, dim)

@@ -16,6 +16,7 @@ from scorefilter.numerics.random import normal
 SHOCKS = (21, 41)
 SHOCK_STD = 3.0
 OBSERVATIONS = {"cube": lambda x: x**3, "identity": None, "arctan": lambda x: x.atan()}
+LAWS = {"counts": lambda x: torch.distributions.Poisson((x / 2 - 1).exp())}
 
 # (mean, sd) of each variable: as the paper's runs start, and on the attractor for F = 8.
 START = (4.0, 2.0)
@@ -47,7 +48,8 @@ def lorenz96(
 
     Args:
         forcing: F, which `estimate_parameters` knows by this name.
-        observation: "cube", "identity" or "arctan" of each observed variable.
+        observation: "cube", "identity" or "arctan" of each observed variable x, with Gaussian
+            noise, or "counts" for Poisson(exp(x/2 − 1)). A `likelihood` replaces it.
         stride: Observe variables 1, 1 + stride, 1 + 2·stride, ...
         shocks: Whether the simulated truth jumps by N(0, 3²) at steps 21 and 41.
         spin_up: Whether it starts on the attractor, and not at N(4, 2²).
@@ -58,8 +60,10 @@ def lorenz96(
     """
     check_dim(dim, "Lorenz-96", 4)
     mean, std = CLIMATE if checks.flag("spin_up", spin_up) else START
+    if checks.choice("observation", observation, [*OBSERVATIONS, *LAWS]) in LAWS:
+        settings["likelihood"] = settings.get("likelihood") or LAWS[observation]
     if settings.get("stations") is not None and settings.get("observe") is None:
-        if observation != "identity":
+        if observation != "identity" and settings.get("likelihood") is None:
             raise InputError("Stations read the field itself. Set observation to identity.")
     elif settings.get("observed") is settings.get("stations") is None:
         settings["observed"] = np.arange(0, dim, checks.whole("stride", stride))
@@ -69,7 +73,7 @@ def lorenz96(
         "drift": _drift,
         "integrator": "euler",
         "parameters": {"forcing": checks.number("forcing", forcing)},
-        "observe": OBSERVATIONS[checks.choice("observation", observation, OBSERVATIONS)],
+        "observe": OBSERVATIONS.get(observation),
         "obs_std": 0.5,
         "prior_mean": mean if prior_mean is None else prior_mean,
         "prior_std": (std if prior_mean is None else 0.5) if prior_std is None else prior_std,

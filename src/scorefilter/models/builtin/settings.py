@@ -20,6 +20,9 @@ def built_in(defaults: Mapping[str, Any], beta: float, settings: Mapping[str, An
             raise InputError(f"The model has no parameter {name!r}; it has: {', '.join(known)}.")
     if settings.get("stations") is not None and "observed" not in settings:
         merged.pop("observed", None)
+    if settings.get("likelihood") is not None:
+        for name in {"observe", "obs_std", "obs_cov"} - settings.keys():
+            merged.pop(name, None)
     dt = checks.number("dt", merged.get("dt", 1.0), 0, strict=True)
     return Model(**{"process_std": checks.number("beta", beta, 0) * dt**0.5, **merged})
 
