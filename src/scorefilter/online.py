@@ -141,7 +141,10 @@ class OnlineFilter:
             clock, now = self._later(clock, state.time, time)
             model = self._controlled(state.time, now, control, observed=False)
             state = self.filter.predict(model, state, now, self._looking)
-            density, lost = marginals(self.filter, state), lost + state.memory.get("blown_up", 0)
+            density, lost = (
+                marginals(self.filter, state, model.bounds),
+                lost + state.memory.get("blown_up", 0),
+            )
             rows.append((density.mean, density.std, density.quantiles()))
             label = clock.labels(np.array([now]), None if time is None else stamp("time", time))
             reached.append((now, label[0]))

@@ -5,18 +5,12 @@ import torch
 from scorefilter.errors import warn
 from scorefilter.models.law import DRAWS, Law
 from scorefilter.models.model import Model
-from scorefilter.numerics.random import normal, stream
-
-PROBES = 32
 
 
 @torch.no_grad()
 def warn_of_moments(model: Model, name: str, time: float) -> None:
     """Say that the filter `name` uses two moments of the law, and whether it has any to use."""
-    generator, sensors = stream(0, 0, "probe"), model.sensors
-    x = model.draw_prior(max(4, min(PROBES, 10**6 // model.dim)), generator)
-    # A variable that is known at the start must vary too, to show what depends on it.
-    x = model.confine(x + normal(tuple(x.shape), generator) * (x == x[0]).all(0))
+    x, sensors = model.scattered(), model.sensors
     law, advice = sensors.laws(x, time)[0], "Use conditional, score or a particle filter"
     mean, variance = sensors.read(x, time), sensors.ask(x, time, Law.variance)
     # A mean with no closed form is simulated, and varies by chance.

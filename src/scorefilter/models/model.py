@@ -249,6 +249,12 @@ class Model(Portable):
         count = 7 if self.dim <= 5 else 3
         return self.draw_prior(count, stream(0, 0, "probe"))
 
+    def scattered(self) -> Tensor:
+        """Return prior samples in which every variable varies, to show what depends on it."""
+        generator = stream(0, 0, "probe")
+        x = self.draw_prior(max(4, min(32, 10**6 // self.dim)), generator)
+        return self.confine(x + normal(tuple(x.shape), generator) * (x == x[0]).all(0))
+
     def draw_prior(self, count: int, generator: Generator) -> Tensor:
         """Return (count, dim) independent draws of the prior, none of them a given member."""
         x = self.from_prior(normal((count, self.dim), generator))

@@ -3,14 +3,29 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.models.law import Law
+from scorefilter.models.model import Model
 from scorefilter.models.probe import probing
 from scorefilter.models.sensors import Sensors
 from scorefilter.numerics.chunks import rows_per_chunk
+
+
+def check_readings(
+    model: Model, times: np.ndarray, y: np.ndarray, labels: np.ndarray, names: Sequence[str] | None
+) -> None:
+    """Check a table of readings y (rows, sensors), whose rows the user knows by `labels`."""
+
+    def place(row: int, sensor: int) -> str:
+        column = f"sensor {sensor + 1}" if names is None else repr(names[sensor])
+        label = f"{labels[row]:g}" if labels.dtype.kind == "f" else labels[row]
+        return f"of {column} in data row {row + 1} (time {label})"
+
+    check_support(model.sensors, model.scattered(), times.tolist(), torch.tensor(y), place)
 
 
 @torch.no_grad()

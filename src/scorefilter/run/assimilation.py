@@ -14,10 +14,12 @@ from torch import Generator, Tensor
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, State
 from scorefilter.filters.kalman import KalmanFilter
+from scorefilter.filters.moments import warn_of_moments
 from scorefilter.metrics.quadrature import QuadratureFilter
 from scorefilter.metrics.scores import Ensemble, against_truth, marginals
 from scorefilter.models.dynamics import counting_runs
 from scorefilter.models.model import Model, Scenario
+from scorefilter.models.support import check_readings
 from scorefilter.models.twin import Twin
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
@@ -59,7 +61,7 @@ class Tracker:
         record |= {name: _diagnostic(name, value) for name, value in info.items()}
         for name in ("innovation", "predicted"):
             record.setdefault(name, np.full(len(y), np.nan))
-        self.marginals = marginals(self.filter, self.state)
+        self.marginals = marginals(self.filter, self.state, self.model.bounds)
         mean, std = self.marginals.mean, self.marginals.std
         record |= {"mean": mean, "std": std, "quantiles": self.marginals.quantiles()}
         record["spread"] = math.sqrt(np.square(std).sum() / len(std))
@@ -187,13 +189,15 @@ class Assimilation:
 
 
 def _check_sensors(problem: Problem) -> None:
-    """Try noise and stations that change with time on every row, so that no row stops the run."""
+    """Try the noise, the stations and the law on every row, so that no row stops the run."""
     sensors, y = problem.model.sensors, problem.observations
     if sensors.noise.varies or (sensors.stations is not None and sensors.stations.moves):
         for row, time in enumerate(problem.times.tolist()):
             missing = sensors.silent(time) if y is None else torch.from_numpy(np.isnan(y[row]))
             if not missing.all():
                 sensors.noise_at(time, missing)
+    if y is not None and not sensors.gaussian:
+        check_readings(problem.model, problem.times, y, problem.labels, problem.sensor_names)
 
 
 def to_device(tree: Any, device: torch.device) -> Any:
@@ -216,3 +220,5 @@ def check(
     if model.prior_samples is not None and not isinstance(filter, KalmanFilter):
         model.prior_samples.require(filter.samples)
     model.try_out(start, end, filter.needs_gradient)
+    if filter.uses_moments and not model.sensors.gaussian:
+        warn_of_moments(model, type(filter).__name__, end)

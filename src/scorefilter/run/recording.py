@@ -25,6 +25,7 @@ AXES = {
     "observations": ("sensor",),
     "predicted": ("sensor",),
     "innovation": ("sensor",),
+    "pit": ("sensor",),
     "rank_histogram": ("rank",),
 }
 # Names that a filter's own diagnostics cannot have.

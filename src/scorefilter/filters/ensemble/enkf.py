@@ -5,7 +5,7 @@ the ensemble transform of Bishop, Etherton and Majumdar (2001).
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 from torch import Generator, Tensor
 
@@ -32,6 +32,8 @@ class EnsembleFilter(Filter):
     inflation: float | Literal["auto"] = 1.0
     relaxation: float = 0.0
     radius: float | None = None
+
+    uses_moments: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

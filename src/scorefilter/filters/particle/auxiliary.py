@@ -13,6 +13,8 @@ from scorefilter.models.model import Model
 from scorefilter.numerics.covariance import Covariance
 
 MAX_JOINT_READINGS = 200
+# Under a law that is not Gaussian, about this share of the parents is chosen without regard to y.
+DEFENCE = 0.2
 
 
 @dataclass(kw_only=True)
@@ -42,6 +44,10 @@ class AuxiliaryParticleFilter(BootstrapFilter):
             return super().analyse(model, state, likelihood, generator)
         means = model.dynamics.advance(parents["samples"], parents["time"], state.time, None)
         ahead = likelihood.log_prob(means, _predictive(likelihood, state.samples, means))
+        if not likelihood.gaussian:
+            # Noise may yet take a parent from where the law gives y no chance to where it does.
+            usual = (parents["log_weights"] + ahead).logsumexp(0).nan_to_num(neginf=0)
+            ahead = torch.logaddexp(ahead, usual + math.log(DEFENCE))
         first, total = normalise(parents["log_weights"] + ahead, state.time)
         if effective_size(first) >= self.threshold * self.samples:
             return super().analyse(model, state, likelihood, generator)
