@@ -8,5 +8,5 @@ model:
   coverage: 0.25
 width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
-  letkf: { samples: 20, radius: 1250.0, relaxation: 0.5, inflation: 1.0 }
-  ensf: { samples: 20, sampler_steps: 50 }
+  letkf: { samples: 20, radius: 1560.0, relaxation: 0.6, inflation: 1.0 }
+  ensf: { samples: 20, sampler_steps: 20, noise_floor: 1.0, final_alpha: 0.05 }

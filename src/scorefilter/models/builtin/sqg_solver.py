@@ -27,7 +27,7 @@ RELAXATION_TIME, DIFFUSION_TIME = 10 * DAY, DAY
 # The longest step times the cells along a side, which gives 20 minutes on 64 cells.
 STEP_CELLS = 64 / 3
 # Members are solved in groups of about this many cells, which fit the processor's cache.
-GROUP_CELLS = 8 * 64**2
+GROUP_CELLS = 4 * 64**2
 
 
 class Solver:
