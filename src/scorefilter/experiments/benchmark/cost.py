@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import ticker
 
 from scorefilter.experiments.benchmark.trial import Result, second_half
-from scorefilter.report.style import colour, frame, log_axis, panels, save
+from scorefilter.report.style import COLOURS, colour, frame, log_axis, panels, save
 
 # Rows of one filter share its colour, and take these in turn.
 MARKERS = "os^Dv<>"
@@ -19,7 +19,8 @@ def save_cost(benchmark: str, rows: Mapping[str, list[Result]], path: Path) -> P
     figure, (axes,) = panels(1, 1, width=7.2, height=3.8)
     taken: Counter[str] = Counter()
     for label, results in rows.items():
-        name = label.split()[0].rstrip(",").removesuffix("_matched")
+        name = label.split()[0].rstrip(",")
+        name = name if name in COLOURS else name.partition("_")[0]
         errors = np.array([second_half(result, "rmse") for result in results])
         mean = errors.mean()
         axes.errorbar(

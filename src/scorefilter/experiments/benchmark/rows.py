@@ -104,7 +104,8 @@ def rows(benchmark: str) -> list[Row]:
     if not placed:
         add("conditional, no weights", conditional, "filter.importance=false")
     ensembles = {"enkf": wide if "enkf" in peers else either, "letkf": local}
-    ensembles |= {"enkf_matched": either, "letkf_matched": local, "ienkf": {**either, "lag": LAG}}
+    ensembles |= {"enkf_matched": either, "letkf_matched": local}
+    ensembles |= dict.fromkeys(("ienkf", "ienkf_100"), {**either, "lag": LAG})
     # A row that DAPPER runs too keeps to what DAPPER has: no relaxation, and no localised EnKF.
     searches = {
         name: search if name in peers else {**search, "relaxation": RELAXATION}
@@ -112,7 +113,7 @@ def rows(benchmark: str) -> list[Row]:
     }
     searches |= {"bootstrap": PARTICLES, "apf": PARTICLES, "ensf": ENSF}
     for name, search in searches.items():
-        choice = (f"filter={name.removesuffix('_matched')}", f"filter.name={name}")
+        choice = (f"filter={name.partition('_')[0]}", f"filter.name={name}")
         if name in tuning:
             add(name, *choice, search=search)
         if name in tuning and name in peers:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from scorefilter.errors import InputError
+from scorefilter.experiments.benchmark.rows import ITERATIVE_PEERS
 from scorefilter.experiments.benchmark.scaling import save_scaling
 from scorefilter.experiments.benchmark.timing import in_new_process
 from scorefilter.experiments.benchmark.trial import Result, Trials, second_half, settings
@@ -87,18 +88,36 @@ def peers(trials: Trials, extra: list[str]) -> str:
     pairs = {
         "`letkf`, 7 members, d = 40": ([*LETKF, "steps=1000"], [*LETKF, "steps=1000"]),
         "`letkf`, 7 members, d = 4,000": (large, large),
-        "`conditional`, sparse, 400 members": (
+        "`conditional` against its LETKF, sparse, 400 members": (
             [SPARSE, "filter=conditional"],
             [SPARSE, "filter=letkf"],
         ),
     }
+    runs = {
+        name: (trials.ours([*own, *extra]), trials.peer([*other, *extra]))
+        for name, (own, other) in pairs.items()
+    }
+    return _against_dapper(runs)
+
+
+def iterative(trials: Trials, extra: list[str]) -> str:
+    """Compare `ienkf` with DAPPER's iEnKS, at its settings and on the same observations."""
+    if trials.dapper is None:
+        return "Give --dapper to compare with DAPPER.\n"
+    its = ITERATIVE_PEERS["lorenz96_sparse"]
+    equal = [f"samples={its['N']}", f"filter.inflation={its['infl']}", f"filter.lag={its['Lag']}"]
+    ours = trials.ours([SPARSE, "filter=ienkf", *equal, "filter.radius=null", *extra])
+    name = f"`ienkf`, sparse, {its['N']} members, lag {its['Lag']}"
+    return _against_dapper({name: (ours, trials.peer([SPARSE, *extra], its))})
+
+
+def _against_dapper(runs: dict[str, tuple[Result, Result]]) -> str:
     lines = []
-    for name, (own, other) in pairs.items():
-        ours, theirs = trials.ours([*own, *extra]), trials.peer([*other, *extra])
+    for name, (ours, theirs) in runs.items():
         cells = [f"{1000 * run['seconds']:.3g}" for run in (ours, theirs)]
         cells.append(f"{theirs['seconds'] / ours['seconds']:.1f}")
         lines.append([name, *cells, *(f"{second_half(run, 'rmse'):.3f}" for run in (ours, theirs))])
-    header = ["Our filter", "ms a step", "DAPPER's LETKF", "Times faster", "RMSE", "DAPPER's RMSE"]
+    header = ["Our filter", "ms a step", "DAPPER's", "Times faster", "RMSE", "DAPPER's RMSE"]
     return markdown(header, lines)
 
 
@@ -133,4 +152,4 @@ def large(trials: Trials, names: Iterable[str], extra: list[str]) -> str:
     return markdown(["Job", "Steps", "RMSE", "Second half", "Seconds a step", "Peak GB"], lines)
 
 
-SECTIONS = {"step": step, "peers": peers, "scaling": scaling}
+SECTIONS = {"step": step, "peers": peers, "iterative": iterative, "scaling": scaling}

@@ -58,6 +58,11 @@ def tune(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) -> s
         preset = settings(base)["filter"]
         start = {key: _nearest(preset[key], values) for key, values in row.search.items()}
         best, rmse = descend(row.search, start, cost, row.lost)
+        # An estimated inflation has no place on the walk, so it is tried where the walk ends.
+        if "relaxation" in best:
+            estimated = best | {"inflation": "auto", "relaxation": 0.0}
+            if cost(estimated) < rmse * (1 - MIN_GAIN):
+                best, rmse = estimated, cost(estimated)
         lines.append([row.benchmark, row.label, " ".join(_overrides(best)), f"{rmse:.3f}"])
         print("  ".join(lines[-1]), flush=True)
     return markdown(["Benchmark", "Filter", "Settings", "RMSE"], lines)
@@ -71,6 +76,6 @@ def _nearest(value: float | str | None, candidates: list[Any]) -> Any:
     """Return the candidate closest to a setting, where None stands for an unlimited radius."""
     if value is None:
         return candidates[-1]
-    if isinstance(value, str):  # The search is over fixed inflations, so "auto" starts at none.
-        return candidates[0]
+    if isinstance(value, str):
+        return candidates[len(candidates) // 2]
     return min(candidates, key=lambda other: math.inf if other is None else abs(other - value))
