@@ -145,10 +145,10 @@ def test_a_step_that_overshoots_is_shortened():
     ],
     ids=["global", "local"],
 )
-def test_on_a_sparse_chaotic_ring_it_beats_what_any_enkf_can_do(settings):
+def test_on_a_sparse_chaotic_ring_it_beats_a_large_enkf_with_fewer_forecasts(settings):
     results = sf.assimilate(sparse(), steps=40, filter=sf.IterativeEnKF(**settings))
-    # An EnKF of 400 members scores 0.8.
-    assert late_rmse(results) < 0.62
+    large = sf.assimilate(sparse(), steps=40, filter=sf.EnKF(samples=400, inflation=1.01))
+    assert results["rmse"].mean() < 0.8 * large["rmse"].mean()
     assert results["forecasts"].mean() < 6 * settings["samples"]
 
 

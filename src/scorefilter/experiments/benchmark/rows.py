@@ -105,7 +105,7 @@ def rows(benchmark: str) -> list[Row]:
         add("conditional, no weights", conditional, "filter.importance=false")
     ensembles = {"enkf": wide if "enkf" in peers else either, "letkf": local}
     ensembles |= {"enkf_matched": either, "letkf_matched": local}
-    ensembles |= dict.fromkeys(("ienkf", "ienkf_100"), {**either, "lag": LAG})
+    ensembles |= {name: {**either, "lag": LAG} for name in ("ienkf", "ienkf_100")}
     # A row that DAPPER runs too keeps to what DAPPER has: no relaxation, and no localised EnKF.
     searches = {
         name: search if name in peers else {**search, "relaxation": RELAXATION}
