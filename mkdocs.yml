@@ -21,10 +21,12 @@ nav:
       - sweeps.md
       - wandb.md
       - report.md
+      - maps.md
   - Examples:
       - examples/nile.md
       - examples/plaza.md
       - examples/pendulum.md
+      - examples/era5.md
   - Results:
       - paper.md
       - benchmarks.md

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from scorefilter.filters.score.guidance import MomentGuidance as MomentGuidance
     from scorefilter.geometry.grid import Grid as Grid
     from scorefilter.geometry.points import Points as Points
+    from scorefilter.io.fields.unflatten import as_fields as as_fields
     from scorefilter.io.tables import read_table as read_table
     from scorefilter.models.black_box import from_numpy as from_numpy
     from scorefilter.models.builtin.bearing import bearing as bearing

@@ -13,6 +13,7 @@ import xarray as xr
 from scorefilter.errors import FilterError, InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.score.filter import ScoreFilter
+from scorefilter.io.fields.store import with_layout
 from scorefilter.io.tables import ReadOptions, read_table
 from scorefilter.io.tables.options import NoTimeColumn, choosing
 from scorefilter.models.model import Model
@@ -146,7 +147,8 @@ def results_of(run: Assimilation) -> xr.Dataset:
     """Return the steps that a run has finished, with what is needed to repeat it."""
     packages = ("scorefilter", "torch", "lightning", "numpy")
     versions = {f"{name}_version": _version(name) for name in packages}
-    return run.recorder.dataset().assign_attrs(filter=repr(run.filter), seed=run.seed, **versions)
+    results = with_layout(run.recorder.dataset(), run.problem)
+    return results.assign_attrs(filter=repr(run.filter), seed=run.seed, **versions)
 
 
 def _version(package: str) -> str:

@@ -103,3 +103,13 @@ def test_every_filter_has_a_colour_of_its_own():
 )
 def test_a_filter_is_labelled_as_in_its_job_or_else_by_its_class(attrs, label):
     assert label_of(xr.Dataset(attrs=attrs)) == label
+
+
+def test_smoothed_results_are_drawn_beside_the_filtered_ones(well):
+    names = ("mean", "quantiles", "rmse", "spread", "rank_histogram")
+    both = well.assign({f"smoothed_{name}": well[name] / 2 for name in names})
+    drawn = lines(estimate_figure(both).axes[0])
+    np.testing.assert_array_equal(drawn["smoothed mean"].get_ydata(), well["mean"][0, :, 0] / 2)
+    top, _, ranks = error_figure(both).axes
+    np.testing.assert_allclose(lines(top)["smoothed RMSE"].get_ydata(), well["rmse_curve"] / 2)
+    assert sum(bar.get_height() for bar in ranks.patches) == pytest.approx(1.5)

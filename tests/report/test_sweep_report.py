@@ -17,6 +17,7 @@ from scorefilter.report.statistics import Estimate, root_mean_square
 from scorefilter.report.style import COLOURS
 from scorefilter.report.sweep.figures import all_figures
 from scorefilter.report.sweep.groups import Sweep
+from scorefilter.report.sweep.table import page_columns, write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -153,3 +154,31 @@ def test_the_report_needs_neither_torch_nor_pyplot(tmp_path):
         "assert not {'torch', 'wandb', 'matplotlib.pyplot'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
+
+
+def test_smoothed_scores_and_forecasts_are_reported_where_a_job_has_them(tmp_path):
+    job(tmp_path / "0", smooth=0)
+    path = job(tmp_path / "1", smooth=5) / "results.nc"
+    results = xr.load_dataset(path)
+    more = {"smoothed_rmse": results["rmse"] / 2, "forecasts": 40 * results["spread"]}
+    results.assign(more).to_netcdf(path)
+    sweep = Sweep.of(find_jobs(tmp_path))
+    write_csv(sweep, tmp_path / "table.csv")
+    rows = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert [(row["smoothed_rmse"], row["forecasts"]) for row in rows] == [("", ""), ("1.0", "40.0")]
+    headings = list(page_columns(sweep).values())
+    assert headings[:3] == ["RMSE", "Smoothed RMSE", "Spread"] and "Forecasts a step" in headings
+    (*_, curves), (*_, against) = all_figures(sweep)
+    assert curves.axes[1].lines[-1].get_ydata() == pytest.approx([5**0.5 / 2] * 3)
+    assert [against.axes[k].lines[-1].get_ydata()[1] for k in (1, 3)] == [1, 40]
+
+
+def test_the_page_holds_the_jobs_maps_as_far_as_they_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("scorefilter.report.sweep.maps.MAX_BYTES", 30)
+    for seed, still in enumerate([b"\x89PNG still", b"not one"]):
+        (folder := job(tmp_path / str(seed), dim=seed) / "figures").mkdir()
+        (folder / "maps.png").write_bytes(still)
+        (folder / "animation.gif").write_bytes(b"GIF89a moving")
+    fields = report(tmp_path)[1].partition("<h2>Fields")[2]
+    found = re.findall(r'alt="(\w+), dim=(\d).*?image/(\w+)', fields)
+    assert found == [("Maps", "0", "png"), ("Animation", "0", "gif")] and "1 more" in fields

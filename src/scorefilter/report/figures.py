@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scorefilter.report import style
+from scorefilter.report.maps import save_maps
 from scorefilter.report.statistics import root_mean_square
 from scorefilter.report.style import GREY, frame, literal
 
@@ -35,13 +36,16 @@ _CLASSES = {
 
 
 def save_figures(results: xr.Dataset, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write `estimate.png` and `error.png` in `folder`, and return their paths."""
+    """Write the figures of a run in `folder`, and return their paths.
+
+    The first two are `estimate.png` and `error.png`. A field adds `maps.png` and `animation.gif`,
+    and a long ring or line adds `space_time.png`.
+    """
     if "mean" not in results or not results.sizes["time"]:
         return []
     figures = {"estimate": estimate_figure(results), "error": error_figure(results)}
-    return [
-        style.save(figure, Path(folder, f"{name}.png"), 100) for name, figure in figures.items()
-    ]
+    paths = [style.save(drawn, Path(folder, f"{name}.png"), 100) for name, drawn in figures.items()]
+    return paths + save_maps(results, Path(folder), label_of(results))
 
 
 def label_of(results: xr.Dataset) -> str:
@@ -60,10 +64,11 @@ def estimate_figure(results: xr.Dataset) -> Figure:
     """Return the first repeat's estimate of a few variables, with its 90% interval."""
     label, dim = label_of(results), results.sizes["variable"]
     colour = style.colour(label)
+    second = style.contrasting(colour)
     run = results.isel(repeat=0, time=_thinning(results))
     times, reads = run["time"].values, run["reads"].values if "reads" in run.coords else None
-    variables = _spaced(dim, MAX_VARIABLES)
-    sensors = _spaced(run.sizes["sensor"], MAX_SENSORS) if reads is None else []
+    variables = style.spaced(dim, MAX_VARIABLES)
+    sensors = style.spaced(run.sizes["sensor"], MAX_SENSORS) if reads is None else []
     figure, axes = _stack(len(variables) + len(sensors))
 
     for panel, index in zip(axes, variables, strict=False):
@@ -75,6 +80,11 @@ def estimate_figure(results: xr.Dataset) -> Figure:
         else:
             panel.fill_between(times, low, high, fc=colour, alpha=0.25, label="90% interval")
         _line(panel, times, variable["mean"].values, colour, f"{literal(label)} mean")
+        if "smoothed_mean" in run:
+            _line(panel, times, variable["smoothed_mean"].values, second, "smoothed mean", 1.3)
+        if "smoothed_quantiles" in run:
+            for edge in variable["smoothed_quantiles"].values.T[[0, -1]]:
+                _line(panel, times, edge, second, "smoothed 90% interval", 0.7, "--")
         if "truth" in run:
             _line(panel, times, variable["truth"].values, "black", "truth", width=0.8)
         for sensor in [] if reads is None else np.flatnonzero(reads == index)[:MAX_SENSORS]:
@@ -91,13 +101,14 @@ def estimate_figure(results: xr.Dataset) -> Figure:
     shown += [f"first of {results.sizes['repeat']} repeats"] * (results.sizes["repeat"] > 1)
     axes[0].set_title(", ".join(shown), loc="right", size=9, color=GREY, y=1.0, pad=3)
     _close_time_axis(axes[-1], times)
-    style.shared_legend(figure)
+    style.shared_legend(figure, 4 if "smoothed_mean" in run else 6)
     return figure
 
 
 def error_figure(results: xr.Dataset) -> Figure:
     """Return error, spread and ranks; without a truth, spread and innovations."""
     colour = style.colour(label_of(results))
+    second = style.contrasting(colour)
     run = results.isel(time=_thinning(results))
     times, repeats = run["time"].values, run.sizes["repeat"]
     figure = Figure((10, 5.6))
@@ -115,12 +126,16 @@ def error_figure(results: xr.Dataset) -> Figure:
         name = f"RMSE over {repeats} repeats" if repeats > 1 else "RMSE"
         _line(top, times, curves[-1], colour, name)
     _line(top, times, curves[0], "black", "spread", width=1.0, dashes="--")
+    for name, title, dashes in (("rmse", "RMSE", "-"), ("spread", "spread", "--")):
+        if f"smoothed_{name}" in run:
+            curves.append(root_mean_square(run[f"smoothed_{name}"].values)[0])
+            _line(top, times, curves[-1], second, f"smoothed {title}", 1.2, dashes)
     style.log_if_wide(top, np.concatenate(curves))
     _mark_guard(top, results)
     _close_time_axis(top, times)
 
     # A calibrated filter's innovations are N(0, 1).
-    sensors = _spaced(run.sizes["sensor"], max(1, min(20, MAX_POINTS // len(times))))
+    sensors = style.spaced(run.sizes["sensor"], max(1, min(20, MAX_POINTS // len(times))))
     innovations = run["innovation"].isel(repeat=0, sensor=sensors).values
     bottom = frame(figure.add_subplot(grid[1, 0]), ylabel="innovation (forecast sd)")
     bottom.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="±2 sd")
@@ -140,9 +155,13 @@ def error_figure(results: xr.Dataset) -> Figure:
 
 
 def _ranks(axes: Axes, results: xr.Dataset, colour: str) -> None:
-    shares = results["rank_histogram"].mean(("repeat", "time")).values
-    axes.bar(results["rank"].values, shares, 0.9 / len(shares), color=colour)
-    axes.axhline(1 / len(shares), color="black", lw=1, ls=":", label="calibrated")
+    colours = {"rank_histogram": colour, "smoothed_rank_histogram": style.contrasting(colour)}
+    names, ranks = [name for name in colours if name in results], results["rank"].values
+    width = 0.9 / len(ranks) / len(names)
+    for k, name in enumerate(names):
+        shares = results[name].mean(("repeat", "time")).values
+        axes.bar(ranks + (k - (len(names) - 1) / 2) * width, shares, width, color=colours[name])
+    axes.axhline(1 / len(ranks), color="black", lw=1, ls=":", label="calibrated")
     frame(axes, "rank of the truth", "share")
 
 
@@ -198,7 +217,7 @@ def _mark_guard(axes: Axes, results: xr.Dataset) -> None:
 
 def _close_time_axis(axes: Axes, times: np.ndarray) -> None:
     axes.set_xlabel("date" if times.dtype.kind == "M" else "time")
-    style.time_axis(axes, times)
+    style.time_axis(axes.xaxis, times)
     if len(times) == 1:
         margin = np.timedelta64(3, "D") if times.dtype.kind == "M" else abs(times[0]) / 100 or 1
         axes.set_xlim(times[0] - margin, times[0] + margin)
@@ -206,8 +225,3 @@ def _close_time_axis(axes: Axes, times: np.ndarray) -> None:
 
 def _thinning(results: xr.Dataset) -> slice:
     return slice(None, None, math.ceil(results.sizes["time"] / MAX_POINTS))
-
-
-def _spaced(size: int, most: int) -> list[int]:
-    """Return at most `most` indices, spread from the first to the last."""
-    return np.linspace(0, size - 1, min(size, most)).round().astype(int).tolist()

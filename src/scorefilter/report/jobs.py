@@ -13,7 +13,8 @@ import yaml
 from scorefilter.report.settings import job_settings
 from scorefilter.report.statistics import mean_where_known
 
-AVERAGED = ("rmse", "spread", "crps", "coverage")
+SCORES = ("rmse", "spread", "crps", "coverage")
+AVERAGED = (*SCORES, *(f"smoothed_{name}" for name in SCORES), "forecasts")
 SUMMED = ("log_likelihood", "seconds", "lost")
 
 

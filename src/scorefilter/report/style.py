@@ -2,13 +2,15 @@
 
 import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import colors, dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, and four of Paul Tol's colours.
@@ -32,6 +34,12 @@ GREY = "#666666"
 def colour(label: str) -> str:
     """Return the colour of a filter, by its label."""
     return palette([label])[label]
+
+
+def contrasting(colour: str) -> str:
+    """Return the colour of smoothed results beside a filter's own: blue by red, or else red."""
+    red, green, blue = colors.to_rgb(colour)
+    return "#004488" if red > max(green, blue) else "#BB2233"
 
 
 def palette(labels: Iterable[str]) -> dict[str, str]:
@@ -84,14 +92,19 @@ def shared_legend(figure: Figure, columns: int = 6) -> None:
         figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
-def time_axis(axes: Axes, times: np.ndarray) -> None:
+def spaced(size: int, most: int) -> list[int]:
+    """Return at most `most` indices, spread from the first to the last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int).tolist()
+
+
+def time_axis(axis: Axis, times: np.ndarray) -> None:
     """Give dates short tick labels, and numbers such as years no offset."""
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator()
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
-        axes.xaxis.set_major_formatter(ticker.ScalarFormatter(useOffset=False))
+        axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False))
 
 
 def log_if_wide(axes: Axes, values: np.ndarray) -> None:
@@ -116,8 +129,14 @@ def log_axis(axes: Axes) -> None:
 def save(figure: Figure, path: Path, dpi: int = 130) -> Path:
     """Write a PNG file, and return its path."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks is drawn as boxes, which says as much.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with any_script():
         figure.savefig(path, dpi=dpi)
     return path
+
+
+@contextmanager
+def any_script() -> Iterator[None]:
+    """Draw without warning of a script that the font lacks. The boxes in its place say as much."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield

@@ -175,7 +175,12 @@ def copy(folder: Path, job: dict[str, Any], ended: Future[str]) -> None:
 
     outcome = json.loads(ended.result() or '{"failed": true}')
     if "summary" in outcome:
-        images = {f"figures/{Path(path).stem}": wandb.Image(path) for path in outcome["figures"]}
+        images = {
+            f"figures/{Path(path).stem}": (
+                wandb.Video(path, format="gif") if path.endswith(".gif") else wandb.Image(path)
+            )
+            for path in outcome["figures"]
+        }
         run.log(images, step=max(count, sent) + 1, commit=True)
         run.summary.update({k: v for k, v in outcome["summary"].items() if v is not None})
     mark = None if run.disabled else Path(run.settings.sync_dir, ROWS_FILE)

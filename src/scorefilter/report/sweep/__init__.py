@@ -10,7 +10,8 @@ from scorefilter.report import style
 from scorefilter.report.jobs import Job
 from scorefilter.report.sweep.figures import all_figures
 from scorefilter.report.sweep.groups import Sweep
-from scorefilter.report.sweep.table import COLUMNS, write_csv
+from scorefilter.report.sweep.maps import job_maps
+from scorefilter.report.sweep.table import page_columns, write_csv
 
 
 def write_report(jobs: Sequence[Job], root: Path, out: Path) -> Path:
@@ -25,6 +26,7 @@ def write_report(jobs: Sequence[Job], root: Path, out: Path) -> Path:
     for name, caption, figure in all_figures(sweep):
         data = base64.b64encode(style.save(figure, out / f"{name}.png").read_bytes()).decode()
         pictures.append({"caption": caption, "data": data, "width": figure.get_figwidth() * 105})
+    maps, left_out = job_maps(sweep, root)
 
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -36,8 +38,10 @@ def write_report(jobs: Sequence[Job], root: Path, out: Path) -> Path:
         root=root,
         sweep=sweep,
         left=[job for job in jobs if job.status != "finished"],
-        columns={name: title for name, title in COLUMNS.items() if sweep.knows(name)},
+        columns=page_columns(sweep),
         pictures=pictures,
+        maps=maps,
+        maps_left_out=left_out,
     )
     (out / "index.html").write_text(page, encoding="utf-8", errors="replace")
     return out / "index.html"

@@ -55,6 +55,7 @@ def curves(
         for case, groups in cases.items()
     }
     everything = [curve for found in bands.values() for _, curve, _, _ in found]
+    smoothed = []
     for place, (panel, (case, found)) in enumerate(zip(axes, bands.items(), strict=False)):
         # With one curve a panel, the others behind it are what it is compared with.
         if len(everything) == len(cases) > 1:
@@ -65,6 +66,13 @@ def curves(
             panel.fill_between(steps, np.maximum(low, curve / 3), high, fc=colour, alpha=0.25)
             dot = "." if np.isfinite(curve).sum() <= 30 else ""
             panel.plot(steps, curve, marker=dot, color=colour, lw=1.3, label=literal(label))
+        for group in cases[case]:
+            curve = root_mean_square(group.curves(f"smoothed_{metric}"))[0]
+            if np.isfinite(curve).any():
+                label, colour = f"{literal(group.filter)}, smoothed", palette[group.filter]
+                dot = "." if np.isfinite(curve).sum() <= 30 else ""
+                panel.plot(_steps(curve), curve, f"{dot}--", color=colour, lw=1.1, label=label)
+                smoothed.append(curve)
         frame(panel, "filtering step", "" if place % columns else title)
         panel.locator_params("x", integer=True)
         panel.set_title(_describe(case, 38), size=10)
@@ -73,7 +81,7 @@ def curves(
     for panel in axes[len(cases) :]:
         panel.remove()
     axes[0].autoscale()
-    style.log_if_wide(axes[0], np.concatenate(everything))
+    style.log_if_wide(axes[0], np.concatenate(everything + smoothed))
     style.shared_legend(figure)
     return figure
 
@@ -91,11 +99,18 @@ def against(
     looks = list(_split(groups, [k for k in others if k not in FILTER_KEYS]))
     named = bool(others) and len(lines) <= MAX_LEGEND_ENTRIES
     columns = 3 if max(len(", ".join(case)) for case in lines) < 36 else 2
-    figure, axes = panels(1, 2, 5.2, 3.5 + 0.23 * named * math.ceil(len(lines) / columns))
+    labels = {
+        metric: title,
+        f"smoothed_{metric}": f"{title}, smoothed",
+        "seconds": "seconds a repeat",
+        "forecasts": "forecasts a step",
+    }
+    found = {name: np.array([group.estimate(name) for group in groups]) for name in labels}
+    shown = [name for name in labels if name == metric or np.isfinite(found[name]).any()]
+    height = 3.5 + 0.23 * named * math.ceil(len(lines) / columns)
+    figure, axes = panels(1, len(shown), max(3.2, 10.4 / len(shown)), height)
 
-    for panel, name, label in zip(
-        axes, (metric, "seconds"), (title, "seconds a repeat"), strict=True
-    ):
+    for panel, name in zip(axes, shown, strict=True):
         for rank, (case, members) in enumerate(lines.items()):
             look = next(k for k, part in enumerate(looks) if set(part) <= set(case))
             marker, dashes = MARKERS[look % len(MARKERS)], DASHES[look % len(DASHES)]
@@ -114,9 +129,15 @@ def against(
                 color=colours[0] if len(set(colours)) == 1 else style.GREY,
                 label=_describe(case, 60) if named else None,
             )
-        frame(panel, literal(key), label)
+        frame(panel, literal(key), labels[name])
         _ticks(panel, places, numeric)
-        _scale(panel, np.array([group.estimate(name) for group in groups]))
+        # The filtered and the smoothed score are on one scale.
+        alike = [metric, f"smoothed_{metric}"] if name.endswith(metric) else [name]
+        _scale(panel, np.concatenate([found[other] for other in alike]))
+    if f"smoothed_{metric}" in shown:
+        low, high = zip(axes[0].get_ylim(), axes[1].get_ylim(), strict=True)
+        for panel in axes[:2]:
+            panel.set_ylim(min(low), max(high))
     style.shared_legend(figure, columns)
     return figure
 

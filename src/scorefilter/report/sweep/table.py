@@ -15,7 +15,18 @@ COLUMNS = {
     "log_likelihood": "Log-likelihood",
     "lost": "Steps lost",
     "seconds": "Seconds a repeat",
+    "forecasts": "Forecasts a step",
+    "smoothed_rmse": "Smoothed RMSE",
+    "smoothed_spread": "Smoothed spread",
+    "smoothed_crps": "Smoothed CRPS",
+    "smoothed_coverage": "Smoothed coverage",
 }
+
+
+def page_columns(sweep: Sweep) -> dict[str, str]:
+    """Return the titles of the metrics that some job has, each smoothed one after its own."""
+    order = sorted(COLUMNS, key=lambda name: [*COLUMNS].index(name.removeprefix("smoothed_")))
+    return {name: COLUMNS[name] for name in order if sweep.knows(name)}
 
 
 def write_csv(sweep: Sweep, path: Path) -> None:

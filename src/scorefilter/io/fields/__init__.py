@@ -1,0 +1,1 @@
+"""Results as labelled fields: storing their layout, and reading it back."""
