@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.filters.base import MAX_TYPICAL, Filter, Info, State
+from scorefilter.filters.base import MAX_TYPICAL, Info, State
 from scorefilter.filters.particle.bootstrap import BootstrapFilter, effective_size, normalise
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
@@ -28,7 +28,7 @@ class AuxiliaryParticleFilter(BootstrapFilter):
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         assert state.log_weights is not None
         # With no observation to look ahead to, this plain forecast is the answer.
-        forecast = Filter.predict(self, model, state, time, generator)
+        forecast = self.move(model, state, None, time, generator)
         parents = {"samples": state.samples, "log_weights": state.log_weights, "time": state.time}
         return forecast.remember(parents=parents)
 
@@ -53,7 +53,7 @@ class AuxiliaryParticleFilter(BootstrapFilter):
             return super().analyse(model, state, likelihood, generator)
         x, chosen = self.resample(parents["samples"], first, generator)
         start = State(parents["time"], x, torch.zeros_like(first), state.memory)
-        state = Filter.predict(self, model, start, state.time, generator)
+        state = self.move(model, start, chosen, state.time, generator)
         assert state.log_weights is not None
         second = likelihood.log_prob(state.samples) - ahead[chosen]
         second = second.masked_fill(state.log_weights.isinf(), -math.inf)

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import FilterError
 from scorefilter.filters.base import Filter, Info, State
+from scorefilter.filters.particle import lineage
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
@@ -66,11 +67,25 @@ class BootstrapFilter(Filter):
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         # Resampling waits until here, so that estimates come from the weighted particles.
         assert state.log_weights is not None
+        parents = None
         if effective_size(state.log_weights) < self.threshold * self.samples:
-            x, _ = self.resample(state.samples, state.log_weights, generator)
+            x, parents = self.resample(state.samples, state.log_weights, generator)
             equal = torch.zeros_like(state.log_weights).log_softmax(0)
             state = replace(state, samples=x, log_weights=equal)
-        return super().predict(model, state, time, generator)
+        return self.move(model, state, parents, time, generator)
+
+    def move(
+        self, model: Model, state: State, parents: Tensor | None, time: float, generator: Generator
+    ) -> State:
+        """Return the forecast of particles that are the rows `parents` of the last analysis."""
+        if (traced := lineage.current()) is None:
+            return super().predict(model, state, time, generator)
+        traced.chunks = []
+        forecast = super().predict(model, state, time, generator)
+        chunks = [chunk for chunk in traced.chunks if chunk is not None]
+        whole = sum(map(len, chunks)) == len(forecast.samples)
+        traced.moves.append(lineage.Move(parents, torch.cat(chunks) if whole else None, forecast))
+        return forecast
 
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
@@ -110,11 +125,23 @@ class BootstrapFilter(Filter):
     def propagate(
         self, model: Model, x: Tensor, start: float, end: float, generator: Generator
     ) -> Tensor:
+        traced = lineage.current()
+
+        def cross(part: Tensor) -> Tensor:
+            means = None
+
+            def draw(z: Tensor, columns: int) -> Tensor:
+                nonlocal means
+                means = z
+                return self.noise(len(z), columns, generator, z)
+
+            part = model.dynamics.advance(part, start, end, draw)
+            if traced is not None:
+                traced.chunks.append(means)
+            return part
+
         # Particles are independent, so each chunk crosses the whole gap while it is in the cache.
-        cross = super().propagate
-        if model.dynamics.function.black_box:
-            return cross(model, x, start, end, generator)
-        return by_rows(lambda part: cross(model, part, start, end, generator), x)
+        return cross(x) if model.dynamics.function.black_box else by_rows(cross, x)
 
     def noise(
         self, samples: int, columns: int, generator: Generator, against: Tensor | None = None

@@ -1,0 +1,1 @@
+"""The state at each time, given later readings too."""

@@ -1,0 +1,118 @@
+"""The smoother of any filter on samples: links between analysis members and their forecasts."""
+
+from itertools import pairwise
+from numbers import Real
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.errors import InputError
+from scorefilter.filters.base import Filter, State
+from scorefilter.models.sensors import wrap
+from scorefilter.numerics.random import balanced, uniform
+from scorefilter.smoothers.base import Link, Passage, Smoother
+from scorefilter.smoothers.regression import smoothed
+
+# A filter whose samples are not an ensemble is represented by at least this many draws.
+LEAST_DRAWS = 1000
+
+
+class EnsembleSmoother(Smoother):
+    """Uses the filter's own forecasts where it can, and so runs the model no further.
+
+    A filter that has weights, or states its marginals, is sampled, and the draws are forecast.
+    """
+
+    def head(self, analysis: State, generator: Generator) -> State:
+        law = self.filter.marginals(analysis)
+        if law is None and analysis.log_weights is None:
+            return State(analysis.time, analysis.samples, memory={"drawn": False})
+        count = max(LEAST_DRAWS, len(analysis.samples))
+        if law is not None and len(analysis.samples) == 1 and not self._samples_itself():
+            # The marginals are all that such a filter tells of its density.
+            x = law.icdf(uniform((count, self.model.dim), generator).clamp(min=1e-12))
+        else:
+            x = self.filter.sample(self.model, analysis, count, generator)
+        return State(analysis.time, x.to(analysis.samples), memory={"drawn": True})
+
+    def _samples_itself(self) -> bool:
+        return type(self.filter).sample is not Filter.sample
+
+    def extend(
+        self, links: list[Link], head: State, passage: Passage, generator: Generator
+    ) -> tuple[list[Link], State]:
+        path, time = self._trajectory(passage.analysis), passage.analysis.time
+        if len(path) < 2:
+            link = {"time": head.time, **self._pairs(head, passage, generator)}
+            return [*links, link], self.head(passage.analysis, generator)
+        links = [*links, {"time": head.time}]
+        # The path may reach back further than the links that are still wanted.
+        for back, (later, earlier) in enumerate(pairwise(path[::-1][: len(links) + 1]), 1):
+            links[-back] = {"time": links[-back]["time"], "analysis": earlier, "forecast": later}
+        return links, State(time, passage.analysis.samples, memory={"drawn": False})
+
+    def _trajectory(self, analysis: State) -> list[Tensor]:
+        """Return the members' path given all readings so far, if the filter knows it."""
+        if not hasattr(self.filter, "trajectory"):
+            return []
+        path, shape = list(self.filter.trajectory(analysis)), tuple(analysis.samples.shape)
+        if not all(torch.is_tensor(x) and x.shape == shape for x in path):
+            raise InputError(f"trajectory must return a list of tensors, each of shape {shape}.")
+        return [x.to(analysis.samples) for x in path]
+
+    def _pairs(self, head: State, passage: Passage, generator: Generator) -> Link:
+        """Return the head's members, and the forecast of each as the update saw it."""
+        x, start, end = head.samples, head.time, passage.forecast.time
+        forecast = passage.forecast
+        if head.memory["drawn"] or forecast.samples.shape != x.shape:
+            forecast = Filter.predict(self.filter, self.model, State(start, x), end, generator)
+        ahead = forecast.samples
+        if forecast.memory.get("blown_up"):
+            x = x[self._parents(x, ahead, start, end)]
+        if passage.width is not None:
+            ahead = ahead + passage.width * balanced(len(x), x.shape[1], generator, ahead)
+        # No time and no noise lie between two readings of one state.
+        return {} if torch.equal(x, ahead) and start == end else {"analysis": x, "forecast": ahead}
+
+    def _parents(self, x: Tensor, ahead: Tensor, start: float, end: float) -> Tensor:
+        """Return the member that each forecast came from, when some were replaced by copies.
+
+        Of the members that share a forecast, it is the one whose noise-free forecast is nearest.
+        """
+        _, group, counts = ahead.unique(dim=0, return_inverse=True, return_counts=True)
+        parents, shared = torch.arange(len(x), device=x.device), (counts[group] > 1).nonzero()[:, 0]
+        if len(shared):
+            again = self.model.dynamics.advance(x[shared], start, end, None)
+            miss = self._turned(again, ahead[shared]) - ahead[shared]
+            miss = (miss / ahead.std(0).clamp(min=1e-100)).square().sum(1).nan_to_num(torch.inf)
+            for copies in (group[shared] == which for which in group[shared].unique()):
+                parents[shared[copies]] = shared[copies][miss[copies].argmin()]
+        return parents
+
+    def _turned(self, x: Tensor, centre: Tensor) -> Tensor:
+        """Return x (samples, dim) with each periodic variable within half a turn of `centre`."""
+        if self.model.periodic is None:
+            return x
+        index = self.model.periodic.to(x.device)
+        return x.index_copy(1, index, (centre + wrap(x - centre))[:, index])
+
+    def back(self, link: Link, later: State) -> State:
+        if "analysis" not in link:
+            return State(link["time"], later.samples)
+        model, radius = self.model, getattr(self.filter, "radius", None)
+        analysis, forecast, x = (
+            model.unwrap(part, None) for part in (link["analysis"], link["forecast"], later.samples)
+        )
+        if model.periodic is not None:
+            # The later members turn together, so that none is parted from the rest.
+            centre = x.mean(0, keepdim=True)
+            x = x + (self._turned(centre, forecast.mean(0)) - centre)
+        radius = float(radius) if isinstance(radius, Real) and 0 < radius < torch.inf else None
+        return State(link["time"], smoothed(analysis, forecast, x, model.geometry, radius))
+
+    def unsettled(self, analysis: State) -> int:
+        return len(self._trajectory(analysis))
+
+    def link_values(self) -> int:
+        stated = type(self.filter).marginals is not Filter.marginals
+        return 2 * self.model.dim * max(self.filter.samples, LEAST_DRAWS if stated else 0)
