@@ -16,6 +16,7 @@ width: null # hidden width of the network; unset, the paper's for the model and 
 samples: null # samples, members or particles; unset, the filter's or the preset's number
 warm_start: true # carry weights and optimiser state from step to step
 steps: null # observation times; unset, the model's usual number or all rows of the file
+smooth: false # also estimate each state from later observations: true for all, or a lag in steps
 repeats: 1 # independent repetitions inside this job
 seed: 0 # root seed of the repeats
 keep_models: false # store the density of every step, not only the last of each repeat

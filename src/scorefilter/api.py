@@ -34,6 +34,7 @@ def assimilate(
     controls: Any = None,
     columns: Sequence[str] | None = None,
     steps: int | None = None,
+    smooth: bool | int = False,
     repeats: int = 1,
     seed: int = 0,
     device: torch.device | str = "cpu",
@@ -50,6 +51,8 @@ def assimilate(
         controls: A table of control inputs. Each row applies up to its own time.
         columns: The observed columns by name, in the model's order.
         steps: Number of observation times; unset, all rows.
+        smooth: Also estimate each state given all the observations or, with a whole number, given
+            those up to that many rows later. The results gain `smoothed_mean` and the like.
         repeats: Independent repetitions, each with its own truth in a twin experiment.
         observers: Functions to call with each `Step`.
         read: Options of `read_table` for all the tables, such as `time_column` or `missing`.
@@ -62,7 +65,8 @@ def assimilate(
         raise TypeError(f"assimilate() got an unexpected keyword argument {key!r}")
     problem = pose(model, observations, truth, controls, columns, steps, read)
     filter = ScoreFilter() if filter is None else filter
-    run = Assimilation(problem, filter, repeats, seed, usable_device(device))
+    run = Assimilation(problem, filter, repeats, seed, usable_device(device), smooth=smooth)
+    run.check_disk(None)
     observers = list(observers)
     try:
         for step in run:
@@ -71,6 +75,8 @@ def assimilate(
     except FilterError as error:
         error.results = results_of(run)
         raise
+    finally:
+        run.close()
     return results_of(run)
 
 

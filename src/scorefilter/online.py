@@ -23,10 +23,13 @@ from scorefilter.metrics.scores import LEVELS, marginals
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
-from scorefilter.run.assimilation import Tracker, check, to_device
+from scorefilter.run.assimilation import check
 from scorefilter.run.clock import Clock, unit_advice
+from scorefilter.run.recording import AXES
 from scorefilter.run.resources import check_draws, check_memory, usable_device
 from scorefilter.run.stamps import stamp
+from scorefilter.run.tracker import Tracker, to_device
+from scorefilter.smoothers.chain import lag_of
 
 
 class OnlineFilter:
@@ -35,19 +38,37 @@ class OnlineFilter:
     With the same seed, it gives the estimates that `assimilate` gives. The prior holds at the
     model's `start_time`, or else one interval before the first time given.
 
+    Args:
+        smooth: A lag in steps. Once there have been more steps than that, `step` also returns the
+            smoothed estimate of the time `smooth` steps back.
+
     Attributes:
         log_likelihood: Of all observations so far, or None if the filter has none.
     """
 
     def __init__(
-        self, model: Model, filter: Filter, seed: int = 0, device: torch.device | str = "cpu"
+        self,
+        model: Model,
+        filter: Filter,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        *,
+        smooth: bool | int = False,
     ) -> None:
         if not isinstance(model, Model) or not isinstance(filter, Filter):
             raise InputError(
                 "OnlineFilter takes a scorefilter.Model and a filter such as scorefilter.EnKF(), "
                 f"not {model!r:.40} and {filter!r:.40}."
             )
-        check_memory(model, filter)
+        self._lag = lag_of(smooth)
+        if self._lag == math.inf:
+            raise InputError(
+                "Online, smooth must be a lag in steps, such as smooth=10. To smooth a whole "
+                "record, use assimilate."
+            )
+        check_memory(model, filter, lag=self._lag)
+        # The times that are not yet smoothed, as numbers or ISO dates.
+        self._window: list[float | str] = []
         self.model, self.filter, self.seed = model, filter, checks.whole("seed", seed, 0)
         self.log_likelihood: float | None = None
         self._device = usable_device(device)
@@ -69,7 +90,8 @@ class OnlineFilter:
     def step(self, y: Any, time: Any = None, control: Any = None) -> dict[str, Any]:
         """Assimilate one observation, and return `mean`, `std`, `quantiles` and diagnostics.
 
-        If it fails or is interrupted, the filter is left exactly as it was.
+        If it fails or is interrupted, the filter is left exactly as it was. With a lag, it also
+        returns `smoothed_time`, and that time's `smoothed_mean`, `smoothed_std` and so on.
 
         Args:
             y: (sensors,) with NaN where a reading is missing, or None if all are. A dictionary,
@@ -92,13 +114,37 @@ class OnlineFilter:
         clock, now = self._later(clock, tracker.state.time, time)
         model = self._controlled(tracker.state.time, now, control)
         # The step is taken on a copy, which replaces the filter's own only if it succeeds.
-        tracker = Tracker(model, self.filter, Generator(self._device), tracker.snapshot())
-        record = tracker.step(torch.from_numpy(row), now)
-        self._tracker, self._clock, self._labels = tracker, clock, labels
+        tracker = self._resumed(model, tracker.snapshot())
+        record, window = tracker.step(torch.from_numpy(row), now), self._window
+        if tracker.chain is not None and self._lag is not None:
+            label = clock.labels(np.array([now]), None if time is None else stamp("time", time))[0]
+            window = [*window, str(label) if isinstance(label, np.datetime64) else label.item()]
+            if (state := tracker.chain.due(self._lag)) is not None:
+                record["smoothed_time"] = _label(window.pop(0))
+                record |= tracker.chain.describe(state, tracker.state)
+        self._tracker, self._clock, self._labels, self._window = tracker, clock, labels, window
         if "log_likelihood" in record:
             self.log_likelihood = (self.log_likelihood or 0.0) + record["log_likelihood"]
         # The caller may change the arrays, and the Kalman filter's mean is a view of its state.
         return record | {"mean": record["mean"].copy()}
+
+    @torch.inference_mode(False)
+    def smoothed(self) -> xr.Dataset:
+        """Return the smoothed estimates that `step` has yet to give, from the readings so far.
+
+        They are those of the last `smooth` steps. Asking changes nothing.
+        """
+        if self._lag is None:
+            raise InputError("This filter does not smooth. Make it with a lag, such as smooth=10.")
+        coords = {"variable": [*self.model.names], "quantile": LEVELS}
+        tracker, rows = self._tracker, []
+        if self._window and tracker is not None and tracker.chain is not None:
+            rows = [tracker.chain.describe(state, tracker.state) for state in tracker.chain.walk()]
+        variables = {
+            name: (("time", *AXES.get(name, ())), np.stack([row[name] for row in rows[::-1]]))
+            for name in (rows[0] if rows else ())
+        }
+        return xr.Dataset(variables, {"time": [*map(_label, self._window)], **coords})
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -173,6 +219,8 @@ class OnlineFilter:
             "looking": self._looking.get_state(),
             "clock": self._clock and dict(vars(self._clock)),
             "labels": self._labels,
+            "smooth": self._lag,
+            "window": self._window,
             "tracker": self._tracker and self._tracker.snapshot(),
         }
         try:
@@ -191,7 +239,9 @@ class OnlineFilter:
     ) -> "OnlineFilter":
         """Go on from `save`. The file holds no code, so give the same model and filter again."""
         saved = archive.load(Path(path), "online filter")
-        online = cls(model, filter, saved["seed"], device)
+        lag = saved.get("smooth")
+        online = cls(model, filter, saved["seed"], device, smooth=False if lag is None else lag)
+        online._window = saved.get("window", [])
         given = _description(model, filter)
         # A setting that only one version of the filter has cannot be compared.
         changed = [f"{k} was {v}" for k, v in saved["describes"].items() if given.get(k, v) != v]
@@ -206,11 +256,17 @@ class OnlineFilter:
             warn(f"{path} was saved on another kind of device, so its random numbers start anew.")
             seed = zlib.crc32(saved["tracker"]["generator"].numpy().tobytes())
             saved["tracker"]["generator"] = stream(seed, 0, "filter", device).get_state()
+            if "chain" in saved["tracker"]:
+                fresh = stream(seed, 0, "smoother", device)
+                saved["tracker"]["chain"]["generator"] = fresh.get_state()
         if saved["tracker"] is not None:
             online._clock = Clock.restored(saved["clock"])
-            snapshot = to_device(saved["tracker"], online._device)
-            online._tracker = Tracker(model, filter, Generator(device), snapshot)
+            online._tracker = online._resumed(model, to_device(saved["tracker"], online._device))
         return online
+
+    def _resumed(self, model: Model, snapshot: dict[str, Any]) -> Tracker:
+        smoothing = None if self._lag is None else Generator(self._device)
+        return Tracker(model, self.filter, Generator(self._device), snapshot, smoothing)
 
     @torch.inference_mode(False)
     def _started(self, time: Any) -> tuple[Tracker, Clock]:
@@ -226,7 +282,8 @@ class OnlineFilter:
             raise InputError(f"The times are dates or durations. {unit_advice('day')}")
         self.filter.check(self.model)
         generator = stream(self.seed, 0, "filter", self._device)
-        return Tracker(self.model, self.filter, generator, clock.start), clock
+        smoothing = None if self._lag is None else stream(self.seed, 0, "smoother", self._device)
+        return Tracker(self.model, self.filter, generator, clock.start, smoothing), clock
 
     def _later(self, clock: Clock, last: float, time: Any) -> tuple[Clock, float]:
         """Return the clock that has seen `time`, and the model's t then."""
@@ -254,6 +311,10 @@ class OnlineFilter:
         return model
 
 
+def _label(time: float | str) -> Any:
+    return np.datetime64(time) if isinstance(time, str) else time
+
+
 def _description(model: Model, filter: Filter) -> dict[str, Any]:
     """Return the plain settings that must agree for a saved state to mean the same."""
 
@@ -261,9 +322,9 @@ def _description(model: Model, filter: Filter) -> dict[str, Any]:
         found = {prefix: type(settings).__name__}
         for field in dataclasses.fields(settings):
             name, value = f"{prefix}.{field.name}", getattr(settings, field.name)
-            if dataclasses.is_dataclass(value):
+            if field.compare and dataclasses.is_dataclass(value):
                 found |= plain(name, value)
-            elif field.name != "callbacks":
+            elif field.compare:
                 # The text of a function or of most objects holds an address, which varies by run.
                 varies = callable(value) or " at 0x" in str(value)
                 found[name] = "a function or an object" if varies else str(value)

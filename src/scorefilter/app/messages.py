@@ -14,7 +14,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from scorefilter.errors import FilterError, InputError
 
-COLUMNS = ("rmse", "spread", "crps", "coverage", "log_likelihood", "seconds")
+SCORES = ("rmse", "spread", "crps", "coverage")
+COLUMNS = (*SCORES, "smoothed_rmse", "smoothed_spread", "log_likelihood", "seconds")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:

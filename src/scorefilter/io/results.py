@@ -88,12 +88,16 @@ def write_estimates(results: xr.Dataset, path: Path) -> None:
         return
     names = [str(name) for name in results["variable"].values]
     times = _times(results["time"].values)
-    mean, std = results["mean"].values, results["std"].values
+    # Smoothed columns come last, so that the others have the same places with and without them.
+    kinds = [(f"{k}mean", f"{k}std") for k in ("", "smoothed_") if f"{k}mean" in results]
+    pairs = [[results[part].values for part in kind] for kind in kinds]
     with replacing(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
-        header = [inert(f"{name}_{part}") for name in names for part in ("mean", "std")]
+        header = [inert(f"{name}_{part}") for kind in kinds for name in names for part in kind]
         csv.writer(file, lineterminator="\n").writerow(["repeat", "time", *header])
         for repeat, index in np.argwhere(results["seconds"].notnull().values):
-            row = np.stack([mean[repeat, index], std[repeat, index]], 1).ravel().tolist()
+            row = np.ravel(
+                [np.stack([a[repeat, index] for a in pair], 1) for pair in pairs]
+            ).tolist()
             file.write(f"{repeat},{times[index]},{','.join(map(repr, row))}\n")
 
 

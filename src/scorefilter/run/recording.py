@@ -28,6 +28,10 @@ AXES = {
     "pit": ("sensor",),
     "rank_histogram": ("rank",),
 }
+# The results that a smoother has too, as `smoothed_NAME`.
+SMOOTHED_SCORES = ("rmse", "spread", "crps", "coverage")
+SMOOTHED_ARRAYS = ("mean", "std", "quantiles", "predicted", "rank_histogram")
+AXES |= {f"smoothed_{name}": AXES[name] for name in SMOOTHED_ARRAYS}
 # Names that a filter's own diagnostics cannot have.
 RESERVED = {
     *(
@@ -42,6 +46,7 @@ RESERVED = {
     ),
     *("rmse", "rmse_curve", "spread", "crps", "coverage", "nis", "outlier", "lost", "too_few"),
     *("repeat", "time", "variable", "sensor", "quantile", "rank", "reads"),
+    *(f"smoothed_{name}" for name in (*SMOOTHED_SCORES, *SMOOTHED_ARRAYS, "time")),
 }
 
 
@@ -55,20 +60,31 @@ class Recorder:
         self.on_disk: dict[str, list[int]] = {}
 
     def add(self, record: dict[str, Any]) -> None:
-        """Store one step."""
+        """Store the next step."""
+        self.put(self.count, record)
+        self.count += 1
+
+    def put(self, index: int, record: dict[str, Any]) -> None:
+        """Store values in one row."""
         for name, value in record.items():
             if name not in AXES and np.ndim(value):
                 value = self._full(name, value, ~np.isnan(record["observations"]))
             if name not in self.arrays and name not in self.on_disk:
                 self._allocate(name, np.shape(value))
             if name in self.arrays:
-                self.arrays[name][self.count] = value
+                self.arrays[name][index] = value
             else:
                 row = np.ascontiguousarray(value, dtype="<f8")
                 with open(self._path(name), "r+b") as file:
-                    file.seek(self.count * row.nbytes)
+                    file.seek(index * row.nbytes)
                     file.write(row.data)
-        self.count += 1
+
+    def get(self, name: str, index: int) -> np.ndarray | None:
+        """Return one row of a vector, or None if the run has no such result."""
+        if name not in self.on_disk:
+            return self.arrays[name][index] if name in self.arrays else None
+        size = math.prod(self.on_disk[name])
+        return np.fromfile(self._path(name), "<f8", size, offset=8 * size * index)
 
     def _full(self, name: str, value: np.ndarray, present: np.ndarray) -> np.ndarray:
         """Return a filter's vector with one entry a variable or a sensor, as it had before."""
@@ -93,9 +109,12 @@ class Recorder:
     def _allocate(self, name: str, shape: tuple[int, ...]) -> None:
         large = 8 * self.rows * math.prod(shape) > MAX_BYTES_IN_MEMORY
         # Only what every step supplies can go to a file, whose unwritten rows would read as zero.
-        if self.folder is not None and large and name in AXES and name != "rank_histogram":
+        if self.folder is not None and large and name in AXES and "rank_histogram" not in name:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._path(name).write_bytes(b"")
+            if name.startswith("smoothed_"):
+                # These rows are not written in order.
+                os.truncate(self._path(name), 8 * self.rows * math.prod(shape))
             self.on_disk[name] = list(shape)
         else:
             self.arrays[name] = np.full((self.rows, *shape), np.nan)
@@ -134,6 +153,8 @@ class Recorder:
         for name, shape in self.on_disk.items():
             mapped = np.memmap(self._path(name), "<f8", "r+", shape=(repeats * steps, *shape))
             mapped[self.count :] = np.nan
+            if name.startswith("smoothed_"):
+                mapped[np.isnan(arrays["smoothed_spread"])] = np.nan
             arrays[name] = mapped
         variables = {
             name: (
@@ -166,6 +187,7 @@ def summarise(results: xr.Dataset) -> dict[str, float | None]:
     time and repeats.
     `log_likelihood` is summed over time, and is a mean over repeats. `seconds` is the
     total spent filtering, and `lost`, `outlier` and `too_few` count the steps so flagged.
+    A smoothed run also has `smoothed_rmse` and the like.
     """
 
     def reduce(name: str, how: Any) -> float | None:
@@ -173,8 +195,9 @@ def summarise(results: xr.Dataset) -> dict[str, float | None]:
         return None if np.isnan(values).all() else float(how(values))
 
     means = ("rmse", "spread", "crps", "coverage", "nis", "grid_distance", "forecasts")
+    smoothed = [f"smoothed_{name}" for name in SMOOTHED_SCORES if "smoothed_mean" in results]
     return {
-        **{name: reduce(name, np.nanmean) for name in means},
+        **{name: reduce(name, np.nanmean) for name in (*means, *smoothed)},
         "log_likelihood": reduce("log_likelihood", lambda values: np.nansum(values) / len(values)),
         **{name: reduce(name, np.nansum) for name in ("seconds", "lost", "outlier", "too_few")},
     }

@@ -1,5 +1,8 @@
 """Whether the machine can hold a run, asked before any of it is allocated."""
 
+import math
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +13,7 @@ import torch
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter
 from scorefilter.models.model import Model
+from scorefilter.smoothers.chain import smoother_for
 
 # The memory limit of the topmost visible cgroup, under versions 2 and 1.
 LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -48,16 +52,57 @@ def _lineage(mount: Path, path: str) -> list[Path]:
     return [mount.joinpath(*parts[: depth + 1]) for depth in range(len(parts))]
 
 
-def check_memory(model: Model, filter: Filter, rows: int = 0, streamed: bool = False) -> None:
-    """Raise `InputError` unless one step fits in memory beside `rows` steps of results."""
+def _row_values(model: Model, smoothed: bool) -> int:
+    """Return how many numbers a step's estimates take."""
+    return (8 + 7 * smoothed) * model.dim + (3 + smoothed) * model.sensors.size
+
+
+def check_memory(
+    model: Model, filter: Filter, rows: int = 0, streamed: bool = False, lag: float | None = None
+) -> None:
+    """Raise `InputError` unless one step fits in memory beside `rows` steps of results.
+
+    Args:
+        lag: The smoother's, which is infinite for the whole record, or None if there is none.
+    """
+    smoothed = lag is not None
     working = 8 * filter.working_values(model) + 200 * (model.dim + model.sensors.size)
-    results = 8 * rows * (30 + (0 if streamed else 8 * model.dim + 3 * model.sensors.size))
+    if lag is not None:
+        # The way back takes the room of a few links, and each link some 3 kB of bookkeeping.
+        links = 4 + (0 if lag == math.inf else int(lag))
+        working += links * (8 * smoother_for(model, filter).link_values() + 3000)
+    results = 8 * rows * (30 + 16 * smoothed + (0 if streamed else _row_values(model, smoothed)))
     have = total_memory()
     if working + results > have:
+        window = " the lag in smooth," if 0 < (lag or 0) < math.inf else ""
         raise InputError(
             f"This run needs about {working / 1e9:,.1f} GB for its samples and "
             f"{results / 1e9:,.1f} GB for its results, and the machine has {have / 1e9:.1f} GB "
-            "for it. Lower samples, dim, steps or repeats, or on a cluster ask for more memory."
+            f"for it. Lower samples, dim,{window} steps or repeats, or on a cluster ask for more "
+            "memory."
+        )
+
+
+def check_disk(folder: Path | None, model: Model, link_values: int, rows: int) -> None:
+    """Raise `InputError` unless a smoother's links, and `rows` steps of results, fit on the disk.
+
+    Args:
+        folder: Where they go, which need not exist yet; None for the temporary directory.
+    """
+    # Results are held twice at the end, while they are copied to their file.
+    need, held = 8 * (link_values + 2 * rows * _row_values(model, True)), 0
+    if folder is not None:
+        held = sum(512 * path.stat().st_blocks for path in folder.rglob("*"))
+    place = Path(tempfile.gettempdir()) if folder is None else folder.absolute()
+    place = next(path for path in (place, *place.parents) if path.exists())
+    free = shutil.disk_usage(place).free
+    if need > free + held:
+        other = "TMPDIR" if folder is None else "hydra.run.dir or hydra.sweep.dir"
+        lag = "give smooth a lag such as 10, " * bool(link_values)
+        raise InputError(
+            f"Smoothing this record needs about {need / 1e9:,.1f} GB of disk, and {place} has "
+            f"{free / 1e9:,.1f} GB free. Lower samples or steps, {lag}or set {other} to a "
+            "larger disk."
         )
 
 

@@ -1,4 +1,4 @@
-"""Smoothing within a run: with a lag as the filter goes, and the way back at the end of a repeat."""
+"""Smoothing within a run: with a lag as the filter goes, and backwards when a repeat ends."""
 
 import math
 from collections.abc import Iterator

@@ -68,7 +68,7 @@ class Smoother(ABC):
 
     def marginals(self, state: State) -> Marginals:
         """Return the marginals of what `back` returned."""
-        return Ensemble(state)
+        return Ensemble(state, self.model.bounds)
 
     def diagnostics(self, state: State) -> dict[str, float]:
         """Return what else the results should say of it."""

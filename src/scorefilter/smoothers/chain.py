@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -11,10 +12,12 @@ from torch import Generator
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
+from scorefilter.filters.innovations import forecast_readings
 from scorefilter.filters.kalman import KalmanFilter
 from scorefilter.filters.particle.bootstrap import BootstrapFilter
 from scorefilter.metrics.scores import Marginals, against_truth, marginals
 from scorefilter.models.model import Model
+from scorefilter.numerics.random import systematic
 from scorefilter.smoothers.base import Link, Passage, Smoother
 from scorefilter.smoothers.ensemble import EnsembleSmoother
 from scorefilter.smoothers.kalman import KalmanSmoother
@@ -94,8 +97,7 @@ class Chain:
         """Return the density of the step `lag` back, if there is one, and let go of its link."""
         if len(self.links) < lag:
             return None
-        for state in self.walk():  # noqa: B007
-            pass
+        state = next(islice(self.walk(), int(lag), None))
         del self.links[:1]
         return state
 
@@ -111,7 +113,9 @@ class Chain:
         smoother, model = self.smoother, self.smoother.model
         latest = state is self.head
         density: Marginals = (
-            marginals(smoother.filter, analysis) if latest else smoother.marginals(state)
+            marginals(smoother.filter, analysis, model.bounds)
+            if latest
+            else smoother.marginals(state)
         )
         std, quantiles = density.std, density.quantiles()
         record = {"mean": density.mean.copy(), "std": std, "quantiles": quantiles}
@@ -132,13 +136,7 @@ class Chain:
 
 def _readings(model: Model, state: State) -> np.ndarray:
     """Return (sensors,) the mean of every sensor's noise-free reading."""
-    sensors, x = model.sensors, state.samples
-    values = sensors.read(x, state.time)
-    weights = torch.ones_like(x[:, 0]) if state.log_weights is None else state.log_weights.exp()
-    # A sample may lie outside the domain of g.
-    weights, values = weights[:, None] * values.isfinite(), values.nan_to_num(0, 0, 0)
-    mean = (weights * values).sum(0) / weights.sum(0)
-    if sensors.angles is not None:
-        turn = torch.atan2((weights * values.sin()).sum(0), (weights * values.cos()).sum(0))
-        mean = torch.where(sensors.angles.to(x.device), turn, mean)
-    return mean.cpu().masked_fill(sensors.silent(state.time), math.nan).numpy()
+    x = state.samples
+    if state.log_weights is not None:
+        x = x[systematic(state.log_weights, len(x), 0.5)]
+    return forecast_readings(model.sensors, model.confine(x), state.time).cpu().numpy()

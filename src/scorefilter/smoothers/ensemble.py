@@ -33,7 +33,9 @@ class EnsembleSmoother(Smoother):
             x = law.icdf(uniform((count, self.model.dim), generator).clamp(min=1e-12))
         else:
             x = self.filter.sample(self.model, analysis, count, generator)
-        return State(analysis.time, x.to(analysis.samples), memory={"drawn": True})
+        return State(
+            analysis.time, self.model.confine(x.to(analysis.samples)), memory={"drawn": True}
+        )
 
     def _samples_itself(self) -> bool:
         return type(self.filter).sample is not Filter.sample
@@ -70,7 +72,8 @@ class EnsembleSmoother(Smoother):
         if forecast.memory.get("blown_up"):
             x = x[self._parents(x, ahead, start, end)]
         if passage.width is not None:
-            ahead = ahead + passage.width * balanced(len(x), x.shape[1], generator, ahead)
+            noise = balanced(len(x), x.shape[1], generator, ahead)
+            ahead = self.model.confine(ahead + passage.width * noise)
         # No time and no noise lie between two readings of one state.
         return {} if torch.equal(x, ahead) and start == end else {"analysis": x, "forecast": ahead}
 
@@ -108,7 +111,8 @@ class EnsembleSmoother(Smoother):
             centre = x.mean(0, keepdim=True)
             x = x + (self._turned(centre, forecast.mean(0)) - centre)
         radius = float(radius) if isinstance(radius, Real) and 0 < radius < torch.inf else None
-        return State(link["time"], smoothed(analysis, forecast, x, model.geometry, radius))
+        x = smoothed(analysis, forecast, x, model.geometry, radius)
+        return State(link["time"], model.confine(x))
 
     def unsettled(self, analysis: State) -> int:
         return len(self._trajectory(analysis))

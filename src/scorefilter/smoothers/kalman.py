@@ -78,4 +78,4 @@ class KalmanSmoother(Smoother):
         return self.model.dim * (3 * self.model.dim + 2)
 
     def marginals(self, state: State) -> Marginals:
-        return marginals(self.filter, state)
+        return marginals(self.filter, state, self.model.bounds)

@@ -56,6 +56,10 @@ class ParticleSmoother(Smoother):
         pool = pool[torch.randperm(len(x), generator=generator, device=x.device)]
         offered, offered_by = offered[pool], _rows(plain)[pool]
         energy, kept = self._energy(x - means, noise), []
+        if (bounds := self.model.bounds) is not None:
+            # A particle that a bound has stopped has no density there, so it keeps its parent.
+            stopped = (x <= bounds.low.to(x)) | (x >= bounds.high.to(x))
+            energy = energy.masked_fill(stopped.any(1), -math.inf)
         for step, offset in enumerate(uniform((PARENTS * THINNING,), generator).tolist(), 1):
             turn = int(offset * len(x))
             proposed = self._energy(x - offered.roll(turn, 0), noise)

@@ -16,7 +16,7 @@ from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.windows import Windows
 from scorefilter.numerics.moments import standardise
 
-# With this many members a variable, one regression on the whole state needs no help.
+# With this many members a variable, one regression on the whole state needs no ridge.
 PLENTY = 10
 # Otherwise the ridge is at least this much, beside a predictor's sum of squares of members − 1.
 # Cross-validation cannot see that a localised filter's increments leave the span of its members.
@@ -66,9 +66,9 @@ def smoothed(
 def _global(u: Tensor, z: Tensor, z_later: Tensor) -> Tensor:
     """Return the moves (members, targets) from one regression of u on all of z."""
     basis, values, directions = torch.linalg.svd(z[None], full_matrices=False)
-    least = 0.0 if len(z) > PLENTY * z.shape[1] else LEAST_RIDGE
-    inverse = torch.where(values > 1e-11 * values[:, :1], 1 / values, 0)[:, None]
-    return _moves(u[None], basis, values.square(), z_later @ directions.mT * inverse, least)[0]
+    values = values * (values > 1e-11 * values[:, :1])
+    later = z_later @ directions.mT * torch.where(values > 0, 1 / values, 0)[:, None]
+    return _moves(u[None], basis, values.square(), later, len(z) <= PLENTY * z.shape[1])[0]
 
 
 @lru_cache(maxsize=2)
@@ -96,7 +96,7 @@ def _local(u: Tensor, z: Tensor, z_later: Tensor, geometry: Geometry, radius: fl
             squares, directions = torch.linalg.eigh(predictors @ predictors.mT)
             coordinates = both.mT @ (directions * _inverse(squares).sqrt())
             basis, later = coordinates[:, :members], coordinates[:, members:]
-        moves = _moves(patches.cut(window).mT, basis, squares.clamp(min=0), later, LEAST_RIDGE)
+        moves = _moves(patches.cut(window).mT, basis, squares.clamp(min=0), later, True)
         patches.add(window, moves.mT)
     return patches.blended()
 
@@ -106,17 +106,18 @@ def _inverse(squares: Tensor) -> Tensor:
     return torch.where(squares > 1e-12 * squares[:, -1:], 1 / squares, 0)[:, None]
 
 
-def _moves(u: Tensor, basis: Tensor, squares: Tensor, later: Tensor, least: float) -> Tensor:
+def _moves(u: Tensor, basis: Tensor, squares: Tensor, later: Tensor, few: bool) -> Tensor:
     """Return the members' moves, given the predictors' decomposition U diag(s) Vᵀ.
 
-    With h = s²/(s² + ridge), and S the later members' covariance in coordinates where the
-    forecasts' is I, the anomalies along U are multiplied by the root of I + h (S − I) h.
+    The ridge is zero unless the members are `few`. With h = s²/(s² + ridge), and S the later
+    members' covariance in coordinates where the forecasts' is I, the anomalies along U are
+    multiplied by the root of I + h (S − I) h.
 
     Shapes: the targets u and the moves are (nodes, members, targets), U is (nodes, members, rank),
     s² is (nodes, rank), and the later members are (nodes, any, rank) in the coordinates of U.
     """
     slopes = basis.mT @ u
-    ridge = _ridge(u - basis @ slopes, slopes, squares, least)
+    ridge = _ridge(u - basis @ slopes, slopes, squares) if few else 1e-300
     kept = (squares / (squares + ridge))[:, None]
     centre = later.mean(1, keepdim=True)
     anomalies = (later - centre) * kept * math.sqrt((u.shape[1] - 1) / (later.shape[1] - 1))
@@ -131,11 +132,10 @@ def _moves(u: Tensor, basis: Tensor, squares: Tensor, later: Tensor, least: floa
     return (centre * kept) @ axes / excess @ along + basis @ (axes * stretch @ along)
 
 
-def _ridge(unexplained: Tensor, slopes: Tensor, squares: Tensor, least: float) -> Tensor:
+def _ridge(unexplained: Tensor, slopes: Tensor, squares: Tensor) -> Tensor:
     """Return the ridge with the least generalised cross-validation error, over all the nodes."""
     members = unexplained.shape[1]
-    ridges = members * torch.logspace(-22, 3, 51, dtype=squares.dtype, device=squares.device)
-    ridges = ridges.clamp(min=least).unique()
+    ridges = LEAST_RIDGE * 2 ** torch.arange(20).to(squares)
     left = ridges[:, None] / (squares[:, None] + ridges[:, None])
     errors = left.square() @ slopes.square().sum(2, keepdim=True)
     errors = errors[..., 0] + unexplained.square().sum((1, 2))[:, None]

@@ -122,4 +122,5 @@ def build_problem(cfg: DictConfig) -> Problem:
 def build_run(cfg: DictConfig, folder: Path | None = None) -> Assimilation:
     """Return the checked run, not yet started. Large results are streamed to `folder`."""
     filter, problem = build_filter(cfg), build_problem(cfg)
-    return Assimilation(problem, filter, cfg.repeats, cfg.seed, build_device(cfg), folder)
+    device = build_device(cfg)
+    return Assimilation(problem, filter, cfg.repeats, cfg.seed, device, folder, cfg.smooth)

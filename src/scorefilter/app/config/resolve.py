@@ -19,6 +19,7 @@ from scorefilter.filters.base import Filter
 from scorefilter.filters.kalman import KalmanFilter
 from scorefilter.numerics import checks
 from scorefilter.run.problem import Problem
+from scorefilter.smoothers.chain import lag_of
 
 GROUPS = ("model", "filter", "network", "trainer", "logger")
 
@@ -47,6 +48,7 @@ def check_keys(cfg: DictConfig) -> None:
     check_logger(resolved["logger"])
     checks.whole("trainer.threads", cfg.trainer.threads)
     checks.flag("keep_models", cfg.keep_models)
+    lag_of(cfg.smooth)
 
 
 def _check_tuning(cfg: DictConfig) -> None:
@@ -69,15 +71,18 @@ def _check_tuning(cfg: DictConfig) -> None:
             raise InputError(unknown_key(source, known))
 
 
-def check_job(cfg: DictConfig, here: bool) -> dict[str, Any]:
+def check_job(cfg: DictConfig, here: bool, run_dir: Path | None = None) -> dict[str, Any]:
     """Check a job without starting it, and return its resolved config.
 
     Args:
         here: Whether it runs on this machine. A login node cannot speak for memory or GPUs.
+        run_dir: The job's folder, to check that its disk has room.
     """
     check_keys(cfg)
     if here:
         run = build_run(cfg, Path())
+        if run_dir is not None and not (run_dir / "summary.json").exists():
+            run.check_disk(run_dir / "checkpoints")
         return resolve(cfg, run.problem, run.filter)
     filter, problem = build_filter(cfg), build_problem(cfg)
     checks.whole("repeats", cfg.repeats)

@@ -72,6 +72,7 @@ def run_job(
                 run = build_run(cfg, run_dir / "checkpoints")
             if summary is None:
                 try:
+                    run.check_disk(run_dir / "checkpoints")
                     if request is not None:
                         request.write(run_dir)
                     summary = _Job(run, config, run_dir).complete(cfg, label, parallel)
@@ -143,18 +144,26 @@ class _Job:
     ) -> None:
         run, last = self.run, len(self.run.problem.times) - 1
         saved = began = time.monotonic()
-        interval = MIN_INTERVAL
-        for step in run:
-            # Before the checkpoint, which promises that nothing up to this step is left to do.
-            if step.index == last or self.config["keep_models"]:
-                save_state(self.run_dir, step.repeat, step.index, step.state)
-            report(step)
-            advance(run.recorder.count, step.record)
+        interval, oldest_needed = MIN_INTERVAL, 0
+        for step in run.work():
+            if step is None:
+                assert run.smoothing is not None
+                advance(run.recorder.count, {"left_to_smooth": run.smoothing.pending})
+            else:
+                # Before the checkpoint, which promises that nothing up to this step is left to do.
+                if step.index == last or self.config["keep_models"]:
+                    save_state(self.run_dir, step.repeat, step.index, step.state)
+                report(step)
+                advance(run.recorder.count, step.record)
             now, stop = time.monotonic(), signals.waiting()
             # Looking one step ahead keeps the work at risk within the interval.
             due = (now - saved) + (now - began) >= interval
-            if due or stop or run.recorder.count == run.recorder.rows:
+            if due or stop or run.finished:
                 self.checkpoints.save(run.snapshot())
+                if run.smoothing is not None:
+                    # The checkpoint before this one is kept too, and with it its repeat's links.
+                    run.smoothing.spool.discard(before=oldest_needed)
+                    oldest_needed = (run.recorder.count - 1) // (last + 1)
                 saved = time.monotonic()
                 interval = min(max(WORK_PER_SAVE * (saved - now), MIN_INTERVAL), MAX_INTERVAL)
             if stop:

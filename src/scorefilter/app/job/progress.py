@@ -47,6 +47,8 @@ def _bar(label: str, total: int, done: int) -> tqdm:
 
 def _error(record: Mapping[str, Any]) -> str:
     """Return the step's error: against the truth, or else in forecast sd against the readings."""
+    if "left_to_smooth" in record:
+        return f"{record['left_to_smooth']} to smooth"
     if not math.isnan(record.get("rmse", math.nan)):
         return f"rmse {record['rmse']:.3g}"
     return "" if math.isnan(record["nis"]) else f"innovation {record['nis'] ** 0.5:.2f} sd"

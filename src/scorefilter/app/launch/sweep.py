@@ -79,7 +79,7 @@ def plan(hydra: Hydra, name: str, overrides: list[str], multirun: bool) -> Plan:
         try:
             # The job itself shows the warnings, when it starts.
             with warnings.catch_warnings(action="ignore"):
-                config = check_job(cfg, here=launcher != "slurm")
+                config = check_job(cfg, launcher != "slurm", run_dir)
             # Checked now, since Hydra overwrites its record of the overrides on entering a folder.
             config, warning = resume.settle(run_dir, config, request)
             jobs.append(Job(label, run_dir, config, _finished(run_dir), warning))

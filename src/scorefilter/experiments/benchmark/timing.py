@@ -24,7 +24,8 @@ from scorefilter.app.job.job import run_job
 from scorefilter.filters.base import Filter
 from scorefilter.filters.score.filter import ScoreFilter
 from scorefilter.networks.dense import Dense
-from scorefilter.run.assimilation import Assimilation, Tracker
+from scorefilter.run.assimilation import Assimilation
+from scorefilter.run.tracker import Tracker
 
 
 def in_new_process(overrides: Sequence[str], rates: bool) -> dict[str, Any]:
