@@ -29,7 +29,7 @@ def test_every_file_and_the_table_have_the_smoothed_results(command):
     assert refused.status == 1 and "smooth was True and is now 1" in refused.err
 
 
-@pytest.mark.parametrize("how", ["signal", "crash"])
+@pytest.mark.parametrize("how", [pytest.param("signal", marks=pytest.mark.slow), "crash"])
 def test_a_run_that_stops_on_the_way_back_goes_on_exactly(
     command, assert_same_results, monkeypatch, how
 ):

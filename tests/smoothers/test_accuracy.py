@@ -73,6 +73,9 @@ class Counting(sf.KalmanFilter):
 FILTERS = {
     "kalman": (sf.KalmanFilter(), 1e-9),
     "enkf": (sf.EnKF(), 1e-6),
+    # Across several steps or a turn, its noise no longer has exact moments.
+    "large enkf": (sf.EnKF(samples=2000), 0.1),
+    "ienkf": (sf.IterativeEnKF(samples=2000, inflation=1), 0.1),
     "square root": (sf.EnKF(square_root=True), 1e-6),
     "bootstrap": (sf.BootstrapFilter(samples=8000), 0.15),
     "bootstrap, resampling rarely": (sf.BootstrapFilter(samples=8000, threshold=0.3), 0.15),
@@ -102,7 +105,7 @@ def test_the_learned_filters_are_smoothed_as_statsmodels_does(filter):
     assert distance(results, *exact(y, TRACK)) < 0.15
 
 
-@pytest.mark.parametrize("name", ["kalman", "enkf", "bootstrap"])
+@pytest.mark.parametrize("name", ["kalman", "enkf", "ienkf", "bootstrap"])
 @pytest.mark.parametrize("lag", [0, 2])
 def test_a_lag_uses_the_readings_that_many_rows_later_and_no_more(name, lag):
     (filter, tolerance), y = FILTERS[name], simulate(TRACK)
@@ -169,7 +172,7 @@ def test_a_trend_with_a_vast_prior_is_the_least_squares_line(name, tolerance):
     assert distance(results, mean, variance**0.5) < tolerance
 
 
-@pytest.mark.parametrize("name", ["kalman", "enkf", "bootstrap"])
+@pytest.mark.parametrize("name", ["kalman", "large enkf", "ienkf", "bootstrap"])
 def test_skipped_and_repeated_times_give_what_one_row_a_step_gives(name):
     case = TRACK | {"obs_cov": np.diag([0.5, 1.0])}
     (filter, tolerance), y = FILTERS[name], simulate(case)
@@ -200,7 +203,7 @@ def test_controls_are_followed_on_the_way_back(name):
     assert distance(results, *exact(y, TRACK, pushes)) < tolerance
 
 
-@pytest.mark.parametrize("name", ["enkf", "bootstrap"])
+@pytest.mark.parametrize("name", ["large enkf", "ienkf", "bootstrap"])
 def test_an_angle_is_smoothed_across_the_turn(name):
     values = (1.0, 0.04, 1.0, 0.09, math.pi, 0.1)
     case = {key: np.full((1, 1), value) for key, value in zip(TRACK, values, strict=True)}
@@ -297,7 +300,7 @@ def test_collapsed_particles_give_way_to_the_filter_with_a_warning():
     assert results["smoothed_lag"][0, 0] == 0 and results["smoothed_std"][0, 0, 0] > 0.5
 
 
-@pytest.mark.parametrize("name", ["kalman", "enkf", "bootstrap"])
+@pytest.mark.parametrize("name", ["kalman", "enkf", "ienkf", "bootstrap"])
 def test_a_jump_that_the_guard_follows_is_not_carried_back(name):
     y = np.repeat([0.0, 30.0], 6)[:, None] + 0.3 * np.random.default_rng(0).normal(size=(12, 1))
     model, filter = sf.linear(beta=0.2, obs_std=0.3), replace(FILTERS[name][0], guard=True)
@@ -307,7 +310,7 @@ def test_a_jump_that_the_guard_follows_is_not_carried_back(name):
     told = sf.linear(process_cov=lambda t: 0.04 + width[int(t)] ** 2, obs_std=0.3)
     best = sf.assimilate(told, y, filter=sf.KalmanFilter(), smooth=True)
     found = distance(results, best["smoothed_mean"].values[0], best["smoothed_std"].values[0])
-    assert found < {"kalman": 1e-9, "enkf": 0.1, "bootstrap": 0.3}[name]
+    assert found < {"kalman": 1e-9, "bootstrap": 0.3}.get(name, 0.1)
 
 
 def test_a_reading_that_the_guard_leaves_out_is_left_out_of_the_smoother():

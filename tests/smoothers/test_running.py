@@ -27,6 +27,7 @@ class Drawn(sf.BootstrapFilter):
 
 
 FILTERS = [sf.KalmanFilter(), sf.EnKF(samples=30), sf.AuxiliaryParticleFilter(), Drawn()]
+FILTERS.append(sf.IterativeEnKF(samples=20, lag=2))
 every_filter = pytest.mark.parametrize("filter", FILTERS, ids=lambda f: type(f).__name__)
 
 
@@ -48,16 +49,8 @@ def test_asking_changes_no_filtered_result(filter, smooth):
         for asked in (False, smooth)
     )
     xr.testing.assert_equal(plain, both[list(plain)])
-    for name in (
-        "mean",
-        "std",
-        "quantiles",
-        "spread",
-        "rmse",
-        "crps",
-        "coverage",
-        "rank_histogram",
-    ):
+    scores = ("spread", "rmse", "crps", "coverage", "rank_histogram")
+    for name in ("mean", "std", "quantiles", *scores):
         assert both[f"smoothed_{name}"].notnull().all()
         xr.testing.assert_equal(both[f"smoothed_{name}"][:, -1], both[name][:, -1])
     error = ((both["smoothed_mean"] - both["truth"]) ** 2).mean("variable") ** 0.5
@@ -145,7 +138,7 @@ def test_online_smoothing_needs_a_lag():
 
 @every_filter
 @pytest.mark.parametrize("lag", [1, 3])
-def test_online_gives_what_assimilate_gives_and_its_file_does_not_grow(filter, lag, tmp_path):
+def test_online_gives_what_assimilate_gives_and_saves_only_the_window(filter, lag, tmp_path):
     y = np.random.default_rng(0).normal(size=(8, 1))
     y[3] = np.nan
     model = sf.linear(dim=2, transition_matrix=0.9, observed=[0], time_unit="day")
@@ -153,12 +146,11 @@ def test_online_gives_what_assimilate_gives_and_its_file_does_not_grow(filter, l
     table = xr.DataArray(y, {"time": days}, ("time", "sensor"))
     whole = sf.assimilate(model, table, filter=filter, smooth=lag).isel(repeat=0)
     names = [name for name in whole if name.startswith("smoothed_")]
-    online, path, held = sf.OnlineFilter(model, filter, smooth=lag), tmp_path / "saved", []
+    online, path = sf.OnlineFilter(model, filter, smooth=lag), tmp_path / "saved"
     for k in range(8):
         online.save(path)
         online = sf.OnlineFilter.load(path, model, filter)
         record = online.step(y[k], days[k])
-        held.append(path.stat().st_size)
         assert ("smoothed_time" in record) == (k >= lag)
         assert online.smoothed().sizes["time"] == min(k + 1, lag)
         for name in names if k >= lag else ():
@@ -168,7 +160,7 @@ def test_online_gives_what_assimilate_gives_and_its_file_does_not_grow(filter, l
     assert (rest["time"].values == days[-lag:]).all()
     for name in names:
         np.testing.assert_array_equal(rest[name], whole[name][-lag:])
-    assert held[-1] < 1.05 * held[4]
+    assert len(archive.load(path, "online filter")["tracker"]["chain"]["links"]) == lag - 1
 
 
 def test_a_lag_holds_no_more_links_than_that():

@@ -17,6 +17,13 @@ from scorefilter.smoothers.regression import smoothed
 LEAST_DRAWS = 1000
 
 
+def _link(time: float, analysis: Tensor, forecast: Tensor) -> Link:
+    # Between two readings at one time nothing moves, and there is nothing to regress.
+    if torch.equal(analysis, forecast):
+        return {"time": time}
+    return {"time": time, "analysis": analysis, "forecast": forecast}
+
+
 class EnsembleSmoother(Smoother):
     """Uses the filter's own forecasts where it can, and so runs the model no further.
 
@@ -45,12 +52,12 @@ class EnsembleSmoother(Smoother):
     ) -> tuple[list[Link], State]:
         path, time = self._trajectory(passage.analysis), passage.analysis.time
         if len(path) < 2:
-            link = {"time": head.time, **self._pairs(head, passage, generator)}
+            link = _link(head.time, *self._pairs(head, passage, generator))
             return [*links, link], self.head(passage.analysis, generator)
         links = [*links, {"time": head.time}]
         # The path may reach back further than the links that are still wanted.
         for back, (later, earlier) in enumerate(pairwise(path[::-1][: len(links) + 1]), 1):
-            links[-back] = {"time": links[-back]["time"], "analysis": earlier, "forecast": later}
+            links[-back] = _link(links[-back]["time"], earlier, later)
         return links, State(time, passage.analysis.samples, memory={"drawn": False})
 
     def _trajectory(self, analysis: State) -> list[Tensor]:
@@ -62,7 +69,7 @@ class EnsembleSmoother(Smoother):
             raise InputError(f"trajectory must return a list of tensors, each of shape {shape}.")
         return [x.to(analysis.samples) for x in path]
 
-    def _pairs(self, head: State, passage: Passage, generator: Generator) -> Link:
+    def _pairs(self, head: State, passage: Passage, generator: Generator) -> tuple[Tensor, Tensor]:
         """Return the head's members, and the forecast of each as the update saw it."""
         x, start, end = head.samples, head.time, passage.forecast.time
         forecast = passage.forecast
@@ -74,8 +81,7 @@ class EnsembleSmoother(Smoother):
         if passage.width is not None:
             noise = balanced(len(x), x.shape[1], generator, ahead)
             ahead = self.model.confine(ahead + passage.width * noise)
-        # No time and no noise lie between two readings of one state.
-        return {} if torch.equal(x, ahead) and start == end else {"analysis": x, "forecast": ahead}
+        return x, ahead
 
     def _parents(self, x: Tensor, ahead: Tensor, start: float, end: float) -> Tensor:
         """Return the member that each forecast came from, when some were replaced by copies.
