@@ -14,6 +14,7 @@ from scorefilter.run.stamps import (
     MONTHS,
     Stamps,
     as_datetime64,
+    month_starts,
     stamp,
 )
 
@@ -29,6 +30,29 @@ def unit_advice(unit: str) -> str:
         f'Say what one unit of the model\'s time is, as in time_unit="{unit}" among its arguments '
         f"(model.time_unit={unit} on the command line)."
     )
+
+
+@dataclass(frozen=True)
+class _EqualDays:
+    """Months as filters stored in the first format count them: every day is 1/31 of one."""
+
+    origin: int
+    month_ends: bool
+
+    def count(self, ticks: np.ndarray, day: int) -> np.ndarray:
+        return self._position(ticks) - self._position(np.array([self.origin]))
+
+    def ticks(self, counts: np.ndarray, day: int) -> np.ndarray:
+        position = self._position(np.array([self.origin])) + counts
+        whole = np.floor(position + 1e-9).astype(np.int64)
+        start, end = (month_starts(months, GREGORIAN) for months in (whole, whole + 1))
+        ticks = start + 1000 * np.rint((position - whole) * 31 * DAY / 1000).astype(np.int64)
+        return np.where(ticks < end, ticks, end - DAY) - self.month_ends * DAY
+
+    def _position(self, ticks: np.ndarray) -> np.ndarray:
+        dates = (ticks + self.month_ends * DAY).astype("M8[us]")
+        months = dates.astype("M8[M]")
+        return months.astype(np.int64) + (dates - months) / np.timedelta64(31, "D")
 
 
 @dataclass(frozen=True)
@@ -48,6 +72,8 @@ class Clock:
         wall: Whether a day is a turn of the local clock, which daylight saving makes 23 or 25
             hours long. It is None until the offset first changes.
         daily: Whether the model and the observations go by days or longer.
+        month_ends: Set only for a filter stored in the first format, whose t so far is in
+            `_EqualDays` and must go on in them.
     """
 
     start: float
@@ -61,6 +87,7 @@ class Clock:
     zone: tuple[tuple[int, int], ...] = ()
     wall: bool | None = None
     daily: bool = False
+    month_ends: bool | None = None
 
     @classmethod
     def of(cls, model: "Model", times: Stamps | None) -> "Clock":
@@ -69,7 +96,7 @@ class Clock:
         first = times or given
         if first is None:
             return cls(0.0, unit=model.time_unit)
-        if given is not None and given.dated != first.dated and first.epoch is None:
+        if given is not None and given.dated != first.dated and (first.dated or not first.epoch):
             raise InputError(
                 f"start_time is {model.start_time}, and the first observation is at "
                 f"{first.values[0]}. Give both as dates, or both as numbers."
@@ -106,14 +133,12 @@ class Clock:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Clock":
         """Return the clock whose `vars` were stored, in either of the layouts that files have."""
-        if "month_ends" not in saved:
+        if not isinstance(saved["origin"], str):
             return cls(**saved)
         if saved["origin"] == "None":
             return cls(saved["start"])
         origin = int(np.datetime64(saved["origin"], "us").astype(np.int64))
-        days = Months(origin, GREGORIAN).days() if saved["unit"] in MONTHS else ()
-        days = days if saved["month_ends"] else tuple(d for d in days if d)[-1:]
-        return cls(0.0, origin, saved["offset"], saved["unit"], days=days, zone=((origin, 0),))
+        return cls(**saved | {"origin": origin, "days": (1,), "zone": ((origin, 0),)})
 
     def _starting(self, given: Stamps) -> "Clock":
         """Return the clock on which the date `given` is t = 0."""
@@ -195,8 +220,10 @@ class Clock:
         return t if given is None or given.dated else given.values
 
     @property
-    def _months(self) -> Months:
+    def _months(self) -> Months | _EqualDays:
         assert self.origin is not None
+        if self.month_ends is not None:
+            return _EqualDays(self.origin, self.month_ends)
         return Months(self.origin, self.calendar)
 
     def _count(self, ticks: np.ndarray) -> np.ndarray:
@@ -235,9 +262,12 @@ def _whole(count: float) -> bool:
 
 
 def _implied_unit(times: Stamps, dt: float) -> str | None:
-    """Return the unit of t for a model that states none: a day, if rows are about dt days apart."""
-    if times.dated and times.unit is not None and dt == 1:
-        return times.unit
+    """Return the unit of t for a model that states none.
+
+    That is a day, or else a netCDF file's own unit, if it puts the rows about dt apart.
+    """
+    if times.dated and times.unit is not None and times.epoch is None and dt == 1:
+        return times.unit  # a period, such as a quarter
     if times.dated:
         gaps = np.diff(times.ticks(times.calendar))
     elif times.unit is not None and (times.elapsed or times.epoch is not None):
@@ -247,8 +277,9 @@ def _implied_unit(times: Stamps, dt: float) -> str | None:
     if not gaps.any():
         return "day" if times.dated else times.unit
     gap = gaps[gaps > 0].min()
-    if 0.5 < gap / DAY / dt < 2:
-        return "day"
+    for unit in ("day", times.epoch and times.unit):
+        if unit and 0.5 < gap / MICROSECONDS[unit] / dt < 2:
+            return unit
     usable = [unit for unit in MICROSECONDS if MICROSECONDS[unit] >= MICROSECONDS["second"]]
     advice = unit_advice(min(usable, key=lambda unit: abs(np.log(gap / dt / MICROSECONDS[unit]))))
     if times.dated:

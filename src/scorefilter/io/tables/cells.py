@@ -1,6 +1,6 @@
 """The form that every source takes before its columns are chosen and converted."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -11,78 +11,63 @@ from scorefilter.errors import InputError
 from scorefilter.run.axes import Axes
 from scorefilter.run.stamps import Stamps
 
+Fault = Callable[[int, str], InputError]  # a cell's flat position and its problem give the error
+
 
 @dataclass(frozen=True)
 class RawTable:
-    """A rectangle of unconverted cells, which knows where each row came from.
+    """A rectangle of unconverted cells, which knows where each row came from."""
 
-    Attributes:
-        source: What to call the table in messages.
-        cells: (rows, columns). A DataFrame lets each column keep its own type.
-        names: The header, if there is one. An index column has the name "".
-        lines: Each row's number in its file. Without them, rows count from 1.
-        unit: What the source calls a row.
-        separator: The field separator of a text file.
-        blanks: The numbers of blank lines that were left out, but may be missing observations.
-        time: The time column, where the source itself declares it.
-        timeless: Whether the source declares that it has no time column.
-        groups: The columns of each variable that spans several, by its folded name.
-        levels: How many of the first columns come from a pandas index.
-        stamps: The times, where the source itself says how to read them.
-        axes: The layout of the columns beside the time.
-    """
-
-    source: str
-    cells: np.ndarray | pd.DataFrame
-    names: tuple[str, ...] | None = None
-    lines: Sequence[int] | None = None
-    unit: str = "row"
+    source: str  # what to call the table in messages
+    cells: pd.DataFrame  # in which each column keeps its own type
+    names: tuple[str, ...] | None = None  # the header, where an index column is called ""
+    lines: Sequence[int] | None = None  # each row's number in its file
+    unit: str = "row"  # what the source calls a row
     separator: str | None = None
-    blanks: Sequence[int] = ()
-    time: int | None = None
-    timeless: bool = False
-    groups: Mapping[str, range] = field(default_factory=dict)
-    levels: int = 0
-    stamps: Stamps | None = None
+    blanks: Sequence[int] = ()  # lines that were left out, but may be missing observations
+    timed: bool | None = None  # whether the source declares times, in column 0, or that it has none
+    groups: Mapping[str, range] = field(default_factory=dict)  # the columns of each variable
+    levels: int = 0  # how many of the first columns come from a pandas index
+    stamps: Stamps | None = None  # the times, where the source says how to read them
     axes: Axes | None = None
 
     @property
     def width(self) -> int:
         return self.cells.shape[1]
 
+    @property
+    def numbered(self) -> range:
+        """The columns that users count. Times that the source keeps apart are not among them."""
+        return range(bool(self.timed), self.width)
+
     def column(self, index: int) -> np.ndarray:
-        return np.asarray(self.typed(index))
-
-    def typed(self, index: int) -> np.ndarray | pd.Series:
-        """Return one column with any type that only pandas has, such as dates with a zone."""
-        if isinstance(self.cells, np.ndarray):
-            return self.cells[:, index]
-        return self.cells.iloc[:, index]
-
-    def block(self, indices: Sequence[int]) -> np.ndarray:
-        """Return some columns, as (rows, len(indices))."""
-        if isinstance(self.cells, np.ndarray):
-            return self.cells[:, indices]
-        return self.cells.iloc[:, list(indices)].to_numpy()
-
-    def label(self, index: int) -> str:
-        """Return a column's name, or else its number from 1."""
-        if self.names and self.names[index]:
-            return shorten(self.names[index])
-        return "time" if index == self.time else str(index + 1 - (self.time is not None))
+        return np.asarray(self.cells.iloc[:, index])
 
     def name(self, index: int) -> str:
-        """Return what an option must say to mean this column."""
-        return (self.names[index] if self.names else "") or self.label(index)
+        """Return what an option must say to mean a column: its name, or its number from 1."""
+        if self.names and self.names[index]:
+            return self.names[index]
+        return str(self.numbered.index(index) + 1) if index in self.numbered else "time"
+
+    def label(self, index: int) -> str:
+        return shorten(self.name(index))
 
     def place(self, row: int) -> str:
         return f"{self.unit} {row + 1 if self.lines is None else self.lines[row]}"
 
     def error(self, row: int, column: int, problem: str) -> InputError:
-        """Return the error for one cell."""
-        return InputError(
-            f"{self.source}, {self.place(row)}, column {self.label(column)}: {problem}"
-        )
+        where = f"{self.source}, {self.place(row)}, column {self.label(column)}"
+        return InputError(f"{where}: {problem}")
+
+    def fault(self, columns: Sequence[int]) -> Fault:
+        """Return the maker of errors that quote a cell of these columns."""
+
+        def error(position: int, problem: str) -> InputError:
+            row, at = divmod(int(position), len(columns))
+            cell = shorten(self.cells.iat[row, columns[at]])
+            return self.error(row, columns[at], f"'{cell}' {problem}")
+
+        return error
 
 
 def shorten(value: object, length: int = 40) -> str:
@@ -92,9 +77,9 @@ def shorten(value: object, length: int = 40) -> str:
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
-def listing(names: Sequence[object], separator: str = ", ") -> str:
+def listing(names: Sequence[object]) -> str:
     """Return the first few names, for a message."""
-    return separator.join([*map(shorten, names[:8]), *(["..."] if len(names) > 8 else [])])
+    return ", ".join(map(shorten, names[:8])) + (", ..." if len(names) > 8 else "")
 
 
 @contextmanager

@@ -1,17 +1,17 @@
 """Decide which column holds the times, and which hold the quantities."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import NoTimeColumn, Options, choosing, setting
-from scorefilter.io.tables.times import first_entry, is_clock, is_dated
-from scorefilter.io.tables.vocabulary import stem, time_rank
+from scorefilter.io.tables.vocabulary import first_entry, is_clock, is_date, stem, time_rank
 from scorefilter.run.naming import fold
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index")
@@ -21,42 +21,34 @@ _DATED_COLUMNS = 100
 
 def locate(raw: RawTable, wanted: Sequence[str]) -> list[int]:
     """Return the positions of columns given by name, or by number from 1."""
-    spellings: tuple[Callable[[str], str], ...] = (str, fold, stem)
-    lookups: dict[int, dict[str, list[int]]] = {}
-
-    def matches(name: str) -> list[int]:
-        for level, spell in enumerate(spellings):
-            if level not in lookups:
-                lookups[level] = defaultdict(list)
-                for index, own in enumerate(raw.names or ()):
-                    lookups[level][spell(own or "index")].append(index)
-            if found := lookups[level].get(fold(name) if level else name):
-                return found
-        return []
-
+    names = [name or "index" for name in raw.names or ()]
     # Where the names are numbers themselves, a position could be mistaken for one.
-    by_number = not any(name.isdecimal() for name in raw.names or ())
-    # Times that the source keeps apart from its values do not count as a column.
-    numbered = range(raw.time is not None, raw.width)
+    numbered = range(0) if any(map(str.isdecimal, names)) else raw.numbered
+
+    @cache
+    def spelled(spell: Callable[[str], str]) -> dict[str, np.ndarray]:
+        return pd.Series(0, list(map(spell, names))).groupby(level=0, sort=False).indices
+
     positions: list[int] = []
     for name in wanted:
-        found = matches(name)
-        if not found and fold(name) in raw.groups:
-            positions += raw.groups[fold(name)]
-            continue
+        keys = ((str, name), (fold, fold(name)), (stem, fold(name)))
+        found = next(
+            (spelled(spell)[key].tolist() for spell, key in keys if key in spelled(spell)), []
+        )
         if len(found) > 1:
             raise InputError(
                 f"{raw.source} has {len(found)} columns called '{shorten(name)}'. "
                 "Rename one, or choose by number from 1."
             )
-        if not found and by_number and name.isdecimal() and 1 <= int(name) <= len(numbered):
-            found = [numbered[int(name) - 1]]
-        if not found:
-            choices = listing(raw.names) if raw.names else f"the numbers 1 to {len(numbered)}"
+        if found or fold(name) in raw.groups:
+            positions += found or raw.groups[fold(name)]
+        elif name.isdecimal() and 1 <= int(name) <= len(numbered):
+            positions.append(numbered[int(name) - 1])
+        else:
+            choices = listing(names) if names else f"the numbers 1 to {len(numbered)}"
             raise InputError(
                 f"{raw.source} has no column '{shorten(name)}'. Choose from {choices}."
             )
-        positions.append(found[0])
     return positions
 
 
@@ -70,12 +62,12 @@ def find_time(
 ) -> tuple[int | None, int | None]:
     """Return the time column and, if it is kept apart, the column with the time of day."""
     # An xarray object has already been asked for `time_column`, which may be a bare dimension.
-    if raw.time is not None or raw.groups or (raw.timeless and options.time_column is None):
-        return raw.time, None
+    if raw.timed or raw.groups or (raw.timed is False and options.time_column is None):
+        return 0 if raw.timed else None, None
     taken = set(chosen)
     edges = {*range(min(raw.width, _DATED_COLUMNS)), raw.width - 1}
     entries = {index: first_entry(raw.column(index)) for index in sorted(edges - taken)}
-    dated = [index for index, cell in entries.items() if is_dated(cell)]
+    dated = [index for index, cell in entries.items() if is_date(cell)]
     clocks = [index for index, cell in entries.items() if is_clock(cell)]
     clock = clocks[0] if len(clocks) == 1 else None
     if options.time_column is not None:
@@ -87,24 +79,18 @@ def find_time(
     if len(dated) == 1 and clock is not None:
         return dated[0], clock
 
-    ranks = {
-        index: rank
-        for index, name in enumerate(raw.names or ())
-        if (rank := time_rank(name)) is not None
-    }
-    for index in taken & ranks.keys():
-        # A chosen `T` is a quantity, but a chosen `time` is still the time.
-        if ranks[index] > 0:
-            del ranks[index]
+    named = {k: time_rank(name) for k, name in enumerate(raw.names or ())}
+    # A chosen `T` is a quantity, but a chosen `time` is still the time.
+    ranks = {k: rank for k, rank in named.items() if rank == 0 or (rank and k not in taken)}
     ranks |= {index: 0 if index in ranks or len(dated) == 1 else 1 for index in dated}
     if not ranks:
         return _unnamed_time(raw, taken, options), None
     surest = min(ranks.values())
     best = [index for index, rank in ranks.items() if rank == surest]
-    if sorted(map(raw.label, best)) == ["T", "t"]:
-        best = [index for index in best if raw.label(index) == "t"]
+    labels = [raw.label(index) for index in best]
+    if sorted(labels) == ["T", "t"]:
+        return best[labels.index("t")], None
     if len(best) > 1:
-        labels = [raw.label(index) for index in best]
         raise InputError(
             f"{raw.source} has several columns that may be the time ({listing(labels)}). "
             f"Choose one with {setting('time_column', raw.name(best[0]))}."
@@ -136,7 +122,7 @@ def check_count(raw: RawTable, indices: Sequence[int], time: int | None, options
             names, fits = [raw.name(index) for index in example[:9]], True
         fix = f"Drop {count - expected}" + f", or choose {expected} with {choosing(names)}" * fits
         fix += "."
-    if count == expected + 1 and time is None and not raw.timeless:
+    if count == expected + 1 and time is None and raw.timed is None:
         if raw.names is None:
             fix += " The first column does not increase throughout, so it is not the time."
         else:

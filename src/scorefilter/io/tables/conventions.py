@@ -1,6 +1,7 @@
 """What the attributes of a netCDF variable say about its values and its times."""
 
 import warnings
+from dataclasses import replace
 
 import cftime
 import numpy as np
@@ -56,28 +57,26 @@ def is_time(variable: xr.DataArray | xr.Variable) -> bool:
 
 
 def times_of(variable: xr.DataArray) -> Stamps | None:
-    """Return numbers that have a unit of time: as dates if NumPy has their calendar and epoch."""
+    """Return times with the unit and the epoch that their file gave them, if it did."""
     unit, epoch = _units(variable)
-    if variable.dtype.kind not in "fiu" or (unit is None and epoch is None):
+    if unit and variable.dtype.kind == "M":
+        return Stamps(variable.to_numpy(), unit=unit, epoch=epoch)
+    if unit is None or variable.dtype.kind not in "fiu":
         return None
-    values = valid_values(variable)
+    stamps = Stamps(valid_values(variable).astype(np.float64), unit=unit)
     if unit in MONTHS or epoch is None:
-        return Stamps(values.astype(np.float64), unit=unit, elapsed=unit not in MONTHS)
+        return replace(stamps, elapsed=unit not in MONTHS)
     calendar = str(variable.attrs.get("calendar", "standard")).lower()
-    try:
-        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-            return Stamps(coder.decode(xr.Variable("time", values, variable.attrs)).to_numpy())
-    except (ValueError, OverflowError):
-        stamps = Stamps(values.astype(np.float64), unit=unit, epoch=epoch, calendar=calendar)
+    dated = replace(stamps, epoch=epoch, calendar=calendar)
     try:
         with warnings.catch_warnings(action="ignore"):
-            stamps[np.isfinite(values)][:1].ticks(calendar)
+            dated[np.isfinite(dated.values)][:1].ticks(calendar)
     except InputError:
-        return Stamps(stamps.values, unit=unit)  # the unit holds, though the epoch means nothing
-    return stamps
+        return stamps  # the unit holds, though the epoch means nothing
+    return dated
 
 
 def _units(variable: xr.DataArray | xr.Variable) -> tuple[str | None, str | None]:
-    unit, _, epoch = str(variable.attrs.get("units", "")).partition(" since ")
+    units = variable.encoding if variable.dtype.kind == "M" else variable.attrs
+    unit, _, epoch = str(units.get("units", "")).partition(" since ")
     return unit_of(unit), epoch.strip() or None

@@ -1,64 +1,50 @@
-"""Written dates to datetime64."""
+"""Written dates to datetime64.
 
+pandas reads the clocks and zones. It is not asked for the days, since it would swap the day and the
+month of any row that does not fit the order of the rest.
+"""
+
+import datetime
 import re
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from scorefilter.errors import InputError
+from scorefilter.io.tables.cells import Fault
 from scorefilter.io.tables.options import setting
-from scorefilter.io.tables.vocabulary import DATE
+from scorefilter.io.tables.vocabulary import DATE, MONTHS
 from scorefilter.run.stamps import Stamps
 
-Fault = Callable[[int, str], InputError]  # a row and its problem give the error
-
-# Spelled out because the calendar module follows the locale.
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
-_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d|\d{8}")
-_PARTS = re.compile(r"\d+|[a-z]{3,}")
 _INVALID = "is not a valid date. Write it as 2024-01-31 or 2024-01-31 13:45, or delete the row."
 
 
 def parse_dates(cells: list[str], order: str | None, fault: Fault) -> Stamps:
     """Return dates as datetime64[ns], with any offsets from UTC. An empty cell gives NaT."""
-    found: dict[int, tuple[str, str | None, str | None, str | None]] = {}
+    found = {}
     for row, cell in enumerate(cells):
         if match := DATE.fullmatch(cell):
-            found[row] = (match["day"], match["clock"], match["half"], match["zone"])
+            found[row] = match.groups("")
         elif cell:
             raise fault(row, _INVALID)
-    order = order or _order({row: parts[0] for row, parts in found.items()}, fault)
-    zoned = any(parts[3] for parts in found.values())
+    order = order or _order({row: day for row, (day, _, _) in found.items()}, fault)
+    zoned = any(zone for _, _, zone in found.values())
 
-    written, offsets = [""] * len(cells), np.zeros(len(cells), np.int64)
-    for row, (day, clock, half, zone) in found.items():
+    day_of = cache(lambda text: np.datetime64(_day(text.lower(), order)))
+    nanoseconds = cache(lambda clock: pd.Timestamp(f"1970-01-01T{clock or '00:00'}").value)
+    days = np.full(len(cells), "NaT", "M8[D]")
+    clocks, offsets = np.zeros((2, len(cells)), np.int64)
+    for row, (day, clock, zone) in found.items():
         if zoned and not zone:
             raise fault(row, "has no time zone, but other rows do. Give all of them one, or none.")
         try:
-            written[row] = _iso_day(day, order) + _iso_clock(clock, half, zone)
-            offsets[row] = _offset(zone)
-        except (ValueError, KeyError):
+            days[row], clocks[row] = day_of(day), nanoseconds(clock.replace(",", "."))
+            offsets[row] = 0 if zone.isalpha() else -nanoseconds(f"00:00{zone}")
+        except ValueError:
             raise fault(row, _INVALID) from None
-    dates = pd.to_datetime(written, format="ISO8601", utc=True, errors="coerce")
-    for failed in np.flatnonzero(dates.isna()):
-        if cells[failed]:
-            raise fault(int(failed), _INVALID)
-    utc = to_nanoseconds(dates.tz_convert(None).to_numpy(), fault)
-    quarterly = all("q" in parts[0].lower() for parts in found.values())
-    return Stamps(utc, offsets if zoned else None, "quarter" if quarterly else None)
-
-
-@cache
-def _offset(zone: str | None) -> int:
-    """Return the microseconds by which a zone such as +05:30 leads UTC."""
-    if zone is None or zone.isalpha():
-        return 0
-    return -pd.Timestamp(f"1970-01-01T00:00{zone}").value // 1000
+    utc = to_nanoseconds(days, fault) + (clocks - offsets).astype("m8[ns]")
+    quarterly = all("q" in day.lower() for day, _, _ in found.values())
+    return Stamps(utc, offsets // 1000 if zoned else None, "quarter" if quarterly else None)
 
 
 def to_nanoseconds(dates: np.ndarray, fault: Fault) -> np.ndarray:
@@ -66,7 +52,7 @@ def to_nanoseconds(dates: np.ndarray, fault: Fault) -> np.ndarray:
     years = dates.astype("datetime64[Y]").astype(np.int64) + 1970
     if (outside := ~np.isnat(dates) & ((years < 1678) | (years > 2261))).any():
         raise fault(
-            int(outside.argmax()), "is outside the years 1678 to 2261. Give the times as numbers."
+            outside.argmax(), "is outside the years 1678 to 2261. Give the times as numbers."
         )
     return dates.astype("datetime64[ns]")
 
@@ -78,7 +64,7 @@ def _order(days: dict[int, str], fault: Fault) -> str:
         if not (match := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d+)", day)):
             continue
         if len(match[3]) < 4:
-            orders = setting("date_order", "dmy", "mdy", "ymd")
+            orders = setting("date_order")
             raise fault(row, f"is ambiguous: any of its numbers may be the year. Set {orders}.")
         first, second = int(match[1]), int(match[2])
         if (first > 12) != (second > 12):
@@ -91,38 +77,18 @@ def _order(days: dict[int, str], fault: Fault) -> str:
     return "dmy"
 
 
-def _iso_day(text: str, order: str) -> str:
-    if _ISO_DAY.fullmatch(text):
-        return text
-    if "q" in text.lower():
-        return f"{text[:4]}-{3 * int(text[-1]) - 2:02}-01"
-    parts = _PARTS.findall(text.lower())
+def _day(text: str, order: str) -> datetime.date:
+    """Return the day that text in lower case names. Years of two digits run from 1969 to 2068."""
+    if "q" in text:
+        return pd.Timestamp(text.upper()).date()
+    if text.isdecimal():
+        return datetime.date.fromisoformat(text)
+    parts = re.findall(r"\d+|[a-z]{3,}", text)
     if name := next(filter(str.isalpha, parts), None):
-        month = [full[: len(name)] for full in _MONTHS].index(name) + 1
-        numbers = [part for part in parts if part != name]
-        if len(numbers) == 1:
-            numbers.insert(0, "1")
-        year_first = len(numbers[0]) == 4 or (order == "ymd" and len(numbers[1]) < 4)
-        day, year = reversed(numbers) if year_first else numbers
-    else:
-        fields = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=False))
-        year, month, day = fields["y"], int(fields["m"]), fields.get("d", "1")
-    if len(year) == 2:  # the POSIX rule: 1969 to 2068
-        year = ("19" if year >= "69" else "20") + year
-    if len(year) != 4:
-        raise ValueError
-    return f"{year}-{month:02}-{int(day):02}"
-
-
-def _iso_clock(clock: str | None, half: str | None, zone: str | None) -> str:
-    if clock is None:
-        return ""
-    if ":" in clock:
-        hours, rest = clock.replace(",", ".").split(":", 1)
-        hour = int(hours)
-        if half:
-            if hour > 12:
-                raise ValueError
-            hour = hour % 12 + 12 * (half.lower() == "pm")
-        clock = f"{hour:02}:{rest}"
-    return f"T{clock}{'Z' if zone and zone.isalpha() else zone or ''}"
+        year_first = order == "ymd" and len(parts[-1]) < 4
+        order = "mdy" if parts[0] == name else "ymd" if year_first else "dmy"
+        parts[parts.index(name)] = str([month[: len(name)] for month in MONTHS].index(name) + 1)
+    order = "ymd" if len(parts[0]) == 4 else order
+    order = order.replace("d", "") if len(parts) == 2 else order
+    codes = order.replace("y", "Y") if len(parts[order.index("y")]) == 4 else order
+    return datetime.datetime.strptime(" ".join(parts), " ".join(f"%{c}" for c in codes)).date()

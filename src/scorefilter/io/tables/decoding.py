@@ -4,6 +4,7 @@ import codecs
 import re
 
 from scorefilter.errors import InputError
+from scorefilter.io.tables.cells import shorten
 from scorefilter.io.tables.options import setting
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it must come first.
@@ -27,16 +28,10 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
     assumed = False
     try:
         text = data.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(
-            f"{source}: {encoding!r} is not a text encoding. "
-            f"Set {setting('encoding', 'utf-8', 'cp1252')}, for example."
-        ) from None
-    except UnicodeError as error:
+    except (UnicodeError, LookupError) as error:
         if known:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
-                f"{source}, line {line}: this is not {known} text. "
+                f"{source} is not {known} text ({shorten(error, 80)}). "
                 f"Save it as UTF-8, or name the encoding, as in {setting('encoding', 'cp1252')}."
             ) from None
         text, assumed = data.decode("cp1252", errors="replace"), True

@@ -1,9 +1,13 @@
-"""xarray objects to raw tables."""
+"""xarray objects and netCDF files to raw tables."""
 
 import itertools
 import math
+import warnings
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,24 +15,42 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import conventions, limits
-from scorefilter.io.tables.cells import RawTable, listing
+from scorefilter.io.tables.cells import RawTable, listing, parsing
 from scorefilter.io.tables.options import NoTimeColumn, Options, setting
 from scorefilter.io.tables.vocabulary import time_rank
 from scorefilter.run.axes import Axes
 from scorefilter.run.naming import fold
+from scorefilter.run.stamps import Stamps
 
 # The cells of a larger grid go by their coordinates alone.
 _MOST_NAMES = 10_000
 _SPACE = {"x", "y", "z", "lat", "lon", "latitude", "longitude", "level", "depth", "field"}
 
 
+def read_netcdf(path: Path, source: str, options: Options) -> RawTable:
+    """Return the variables of a netCDF file that run along its time dimension."""
+    import h5py
+
+    with parsing(source, "netCDF"):
+        engine = "h5netcdf" if h5py.is_hdf5(path) else "scipy"
+        if engine == "h5netcdf":
+            # Opening loads the coordinates, and a tiny HDF5 file may declare any length for them.
+            with h5py.File(path, "r") as file:
+                sizes = [item.size for item in file.values() if getattr(item, "ndim", None) == 1]
+            limits.check_size(source, max(sizes, default=0), limits.ARRAY_VALUES, "values")
+        with xr.open_dataset(path, engine=engine, decode_times=False) as data:
+            # Times that NumPy cannot hold stay numbers, with their unit, epoch and calendar.
+            with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+                coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+                data = xr.decode_cf(data, decode_times=coder, decode_timedelta=False)
+            return from_xarray(data, source, options)
+
+
 def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) -> RawTable:
     """Return one row a time, with every other dimension flattened into columns."""
     anonymous = isinstance(data, xr.DataArray) and data.name is None
     if isinstance(data, xr.DataArray):
-        data = data.to_dataset(
-            name="values" if anonymous or data.name in data.coords else data.name
-        )
+        data = data.to_dataset(name="values" if anonymous or data.name in data.coords else None)
     moments = [name for name, c in data.coords.items() if not c.ndim and fold(name) == "time"]
     if moments and all(_time_rank(name, data[name]) is None for name in data.sizes):
         data = data.expand_dims(moments[0])
@@ -52,12 +74,12 @@ def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) 
 
     rows = data.sizes[dimension]
     widths = [math.prod(n for dim, n in a.sizes.items() if dim != dimension) for a in arrays]
-    limits.check_size(source, rows * sum(widths), limits.ARRAY_VALUES, "values")
-    limits.check_size(source, sum(widths), limits.ARRAY_COLUMNS, "columns")
+    limits.check_shape(source, (rows, sum(widths)))
     blocks, groups, start = [], dict[str, range](), int(clock is not None)
     for array, width in zip(arrays, widths, strict=True):
         block = conventions.valid_values(array).reshape(rows, width)
-        blocks.append(block if block.dtype.kind in "fiub" else _as_objects(block))
+        # Others go through text, since NumPy would turn dates into integers that pass for values.
+        blocks.append(block if block.dtype.kind in "fiubO" else block.astype(str).astype(object))
         groups[fold(array.name)], start = range(start, start + width), start + width
     unlabelled = anonymous and not any(dim in data.coords for dim in others)
     large = len(others) > 1 and sum(widths) > _MOST_NAMES and wanted.keys() <= by_name.keys()
@@ -66,11 +88,9 @@ def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) 
         names = [name for a in arrays for name in _column_names(a, dimension, len(arrays) == 1)]
     stamps = None if clock is None else conventions.times_of(data[clock])
     times = None if clock is None else (stamps or data[clock]).values
-    raw = timed_cells(source, np.hstack(blocks), names, times)
     axes = axes_of(arrays, others) if alike and others else None
-    # Dates go through the checks that written ones get.
     return replace(
-        raw, groups=groups, axes=axes, stamps=None if stamps and stamps.dated else stamps
+        timed_cells(source, np.hstack(blocks), names, times, stamps, axes), groups=groups
     )
 
 
@@ -86,20 +106,19 @@ def axes_of(arrays: Sequence[xr.DataArray], dimensions: Sequence[Hashable]) -> A
 
 
 def timed_cells(
-    source: str, values: np.ndarray, names: Sequence[str] | None, times: np.ndarray | None
+    source: str,
+    values: np.ndarray,
+    names: Any,
+    times: Any,
+    stamps: Stamps | None,
+    axes: Axes | None,
 ) -> RawTable:
     """Return the cells of a source that keeps its times, if any, apart from its values."""
-    if times is None:
-        header = None if names is None else tuple(names)
-        return RawTable(source, values, header, timeless=True)
-    cells = pd.concat([pd.DataFrame(times), pd.DataFrame(values)], axis=1, ignore_index=True)
-    header = None if names is None else ("time", *names)
-    return RawTable(source, cells, header, time=0)
-
-
-def _as_objects(block: np.ndarray) -> np.ndarray:
-    """Go through text, since NumPy would turn dates into integers that pass for values."""
-    return block if block.dtype.kind == "O" else block.astype(str).astype(object)
+    cells, timed = pd.DataFrame(values, copy=False), times is not None
+    if timed:
+        cells = pd.concat([pd.DataFrame(times), cells], axis=1, ignore_index=True)
+    header = None if names is None else ("time",) * timed + tuple(names)
+    return RawTable(source, cells, header, timed=timed, stamps=stamps, axes=axes)
 
 
 def _time_rank(name: Hashable, variable: xr.DataArray | xr.Variable | None) -> int | None:

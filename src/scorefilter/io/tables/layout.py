@@ -3,11 +3,12 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing
@@ -15,7 +16,7 @@ from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.vocabulary import is_date, is_datum, is_word, stem, time_rank
 from scorefilter.run.naming import fold
 
-Row = tuple[int, Sequence[Any]]  # a line's number, and its cells
+Row = tuple[int, list[Any]]  # a line's number, and its cells
 
 _SAMPLE_ROWS = 50
 _SAMPLE_COLUMNS = 1000
@@ -46,27 +47,21 @@ def arrange(
     blanks = [number for at, (number, cells) in enumerate(body) if at >= end or not cells]
     body = [row for row in body[:end] if row[1]]
 
-    names = None
-    if header is not None:
-        names = _names(header[1], body[0][1])
-        width = len(names)
-    cells = _rectangle(body, width, header, source, unit)
-    keep = _used_columns(cells, names)
-    return RawTable(
-        source,
-        cells if len(keep) == width else cells[:, keep],
-        None if names is None else tuple(names[index] for index in keep),
-        [number for number, _ in body],
-        unit,
-        blanks=blanks,
-    )
+    names = None if header is None else _names(header[1], body[0][1])
+    cells = _rectangle(body, width if names is None else len(names), header, source, unit)
+    # Margins are a sheet's unused columns, or come from a separator at the end of each line.
+    used = [k for k, column in enumerate(cells.T) if (names and names[k]) or _filled(column)]
+    keep = used if names else range(used[0], used[-1] + 1)
+    kept = tuple(names[k] for k in keep) if names else None
+    frame = pd.DataFrame(cells[:, keep], dtype=object, copy=False)
+    return RawTable(source, frame, kept, [number for number, _ in body], unit, blanks=blanks)
 
 
 def _is_empty(cell: object) -> bool:
     return isinstance(cell, str) and not cell.strip()
 
 
-def _filled(cells: Sequence[Any]) -> bool:
+def _filled(cells: Iterable[Any]) -> bool:
     return not all(map(_is_empty, cells))
 
 
@@ -81,11 +76,8 @@ def _profile(rows: list[Row]) -> tuple[int, list[int]]:
         sample = [cells for cells in sample if not is_word(cells[0])]
     width = Counter(map(len, sample)).most_common(1)[0][0]
     sample = [cells for cells in sample if len(cells) == width]
-    return width, [
-        index
-        for index in range(min(width, _SAMPLE_COLUMNS))
-        if 2 * sum(is_word(cells[index]) for cells in sample) <= len(sample)
-    ]
+    columns = enumerate(islice(zip(*sample, strict=True), _SAMPLE_COLUMNS))
+    return width, [k for k, column in columns if 2 * sum(map(is_word, column)) <= len(sample)]
 
 
 def _find_header(
@@ -149,7 +141,7 @@ def _find_header(
 
 
 def _is_gap(cells: Sequence[Any]) -> bool:
-    return bool(cells) and _filled(cells) and not any(map(is_word, cells))
+    return _filled(cells) and not any(map(is_word, cells))
 
 
 def _is_units(cells: Sequence[Any]) -> bool:
@@ -221,19 +213,5 @@ def _rectangle(
                 f"({listing(cells)}), but {other} {width}. Give every row the same columns, "
                 "write NA for a missing value, and start notes with #."
             )
-    empty = [""] * width
-    even = [
-        cells if len(cells) == width else (cells[:width] if len(cells) > width else empty)
-        for _, cells in body
-    ]
+    even = [row if len(row) == width else (row + [""] * width)[:width] for _, row in body]
     return np.array(even, dtype=object)
-
-
-def _used_columns(cells: np.ndarray, names: list[str] | None) -> list[int]:
-    """Leave out margins: a sheet's unused columns, or a separator at the end of each line."""
-    indices = range(cells.shape[1])
-    if names is not None:
-        return [index for index in indices if names[index] or _filled(cells[:, index].tolist())]
-    first = next(index for index in indices if _filled(cells[:, index].tolist()))
-    last = next(index for index in reversed(indices) if _filled(cells[:, index].tolist()))
-    return list(range(first, last + 1))

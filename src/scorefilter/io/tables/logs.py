@@ -1,8 +1,7 @@
 """Logs, which have one reading a row (time, sensor, value), to one column a sensor."""
 
 import re
-from dataclasses import replace
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,9 @@ from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
 from scorefilter.io.tables.options import Options, choosing
-from scorefilter.io.tables.vocabulary import is_missing, is_word, stem
+from scorefilter.io.tables.vocabulary import is_word, stem, texts
 from scorefilter.run.problem import Table
+from scorefilter.run.stamps import Stamps
 
 _KINDS = ("sensor", "station", "site", "channel", "beacon", "variable", "quantity", "parameter")
 _KEYS = {"name", *(kind + ending for kind in _KINDS for ending in ("", "_id", " id", "_name"))}
@@ -21,24 +21,13 @@ _VALUES = {"value", "values", "reading", "measurement", "observation"}
 _MOST_COLUMNS = 12
 
 
-class Log(NamedTuple):
-    """Where a log's columns are. `clock` is the time of day, if that is kept apart."""
-
-    time: int
-    clock: int | None
-    sensor: int
-    value: int
-
-
-def log_columns(raw: RawTable, options: Options) -> Log | None:
-    """Return the table's columns, if it is a log."""
-    if raw.names is None or not 3 <= raw.width <= _MOST_COLUMNS or raw.timeless or raw.groups:
+def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, int] | None:
+    """Return the columns of a log: its time, any separate time of day, its sensor and its value."""
+    if not raw.names or not 3 <= raw.width <= _MOST_COLUMNS or raw.timed is False or raw.groups:
         return None
-    try:
+    with suppress(InputError):  # `columns` may name a log's sensors, but not its columns
         if options.columns and locate(raw, options.columns):
             return None
-    except InputError:
-        pass  # they may be the names of sensors
     try:
         time, clock = find_time(raw, [], options)
     except InputError:
@@ -54,8 +43,7 @@ def log_columns(raw: RawTable, options: Options) -> Log | None:
     labels = _labels(raw, keys[0])
     named = stem(raw.names[keys[0]]) in _KEYS
     words = any(map(is_word, labels.unique()))
-    moments = pd.DataFrame({i: raw.column(i) for i in (time, clock) if i is not None})
-    repeats = moments.duplicated().any()
+    repeats = raw.cells.iloc[:, time if clock is None else [time, clock]].duplicated().any()
     if words and not repeats and not options.columns and options.expected == 1:
         if named and labels.nunique() > 1:
             warn(
@@ -68,33 +56,32 @@ def log_columns(raw: RawTable, options: Options) -> Log | None:
     else:
         spare = options.expected not in (None, len(rest))
         is_log = labels.str.fullmatch(r"\d*").all() and (declared or repeats or spare)
-    return Log(time, clock, keys[0], values[0]) if is_log else None
+    return (time, clock, keys[0], values[0]) if is_log else None
 
 
-def widen(table: Table, raw: RawTable, key: int, options: Options) -> Table:
-    """Return a column for each sensor, in sorted order, from the one column of values."""
-    assert table.rows is not None and table.stamps is not None
-    labels = _labels(raw, key).to_numpy()[table.rows]
-    if (unnamed := labels == "").any():
-        raise raw.error(table.rows[unnamed.argmax()], key, "the sensor is missing. Fill it in.")
+def widen(
+    raw: RawTable, key: int, rows: np.ndarray, stamps: Stamps, values: np.ndarray, options: Options
+) -> Table:
+    """Return a column for each sensor, in sorted order, from the values of these rows."""
+    labels = _labels(raw, key).to_numpy()[rows]
+    for row in rows[labels == ""]:
+        raise raw.error(row, key, "the sensor is missing. Fill it in.")
     names = sorted(set(labels), key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(20), name))
-    sensors = RawTable(raw.source, np.empty((0, len(names))), tuple(names), timeless=True)
-    chosen = locate(sensors, options.columns) if options.columns else list(range(len(names)))
+    sensors = RawTable(raw.source, pd.DataFrame(columns=names), tuple(names), timed=False)
+    chosen = locate(sensors, options.columns) if options.columns else range(len(names))
     check_count(sensors, chosen, None, options)
 
+    # Each time goes by the first row that has it.
+    first = np.searchsorted(stamps.values, stamps.values)
+    log = pd.DataFrame({"first": first, "sensor": labels, "value": values[:, 0]})
     # A sensor's second reading at one time starts a second row.
-    log = pd.DataFrame({"time": pd.factorize(table.stamps.values)[0], "sensor": labels})
-    log["turn"] = log.groupby(["time", "sensor"]).cumcount()
-    rows = log.groupby(["time", "turn"]).ngroup().to_numpy()
-    limits.check_size(raw.source, (rows.max() + 1) * len(names), limits.ARRAY_VALUES, "values")
-    values = np.full((rows.max() + 1, len(names)), np.nan)
-    values[rows, pd.Index(names).get_indexer(labels)] = table.values[:, 0]
-    stamps = table.stamps[np.unique(rows, return_index=True)[1]]
-    wide = Table(values[:, chosen], stamps.values, tuple(names[k] for k in chosen), raw.source)
-    return replace(wide, stamps=stamps, from_log=options.columns is None)
+    log["turn"] = log.groupby(["first", "sensor"]).cumcount()
+    limits.check_shape(raw.source, (log.groupby(["first", "turn"]).ngroups, len(names)))
+    wide = log.pivot(index=["first", "turn"], columns="sensor", values="value")
+    wide, stamps = wide[[names[k] for k in chosen]], stamps[wide.index.get_level_values("first")]
+    values, unordered = np.array(wide, order="C"), options.columns is None
+    return Table(values, stamps.values, tuple(wide), raw.source, None, stamps, from_log=unordered)
 
 
 def _labels(raw: RawTable, key: int) -> pd.Series:
-    cells = raw.column(key)
-    text = ("" if pd.isna(cell) or is_missing(cell) else str(cell).strip() for cell in cells)
-    return pd.Series([re.sub(r"^(\d+)\.0$", r"\1", label) for label in text], dtype=object)
+    return pd.Series(texts(raw.column(key))).str.replace(r"^(\d+)\.0$", r"\1", regex=True)

@@ -5,19 +5,17 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from scorefilter.errors import InputError
-from scorefilter.io.tables.cells import RawTable, shorten
+from scorefilter.io.tables.cells import Fault, RawTable
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import MISSING, is_datum, is_missing
 from scorefilter.run.naming import fold
-
-Fault = Callable[[int, str], InputError]  # a cell's flat position and its problem give the error
 
 
 def _form(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -25,73 +23,58 @@ def _form(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][-+]?\d+)?")
 
 
-_FORMS = {".": _form(".", ","), ",": _form(",", ".")}
+_FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
 # Fortran writes the exponent of a double with a D.
-_TO_PYTHON = {".": str.maketrans("d", "e", ", '’"), ",": str.maketrans(",d", ".e", ". '’")}
-_MARK_NAMES = {".": "point", ",": "comma"}
-_GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2}(?:\.\d{3})?\s*")
+_TO_PYTHON = {"point": str.maketrans("d", "e", ", '’"), "comma": str.maketrans(",d", ".e", ". '’")}
+_GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*")
+_AMBIGUOUS = f"is ambiguous: its mark may set off decimals or thousands. Set {setting('decimal')}."
 
 
 def to_numbers(
     raw: RawTable, indices: Sequence[int], options: Options, first_is_time: bool = False
 ) -> np.ndarray:
     """Return some columns as (rows, len(indices)) finite numbers, with NaN where missing."""
-    block = raw.block(indices)
-
-    def fault(position: int, problem: str) -> InputError:
-        row, column = divmod(position, len(indices))
-        cell = shorten(block[row, column])
-        return raw.error(row, indices[column], f"'{cell}' {problem}")
-
+    block, fault = raw.cells.iloc[:, list(indices)].to_numpy(), raw.fault(indices)
     if block.dtype.kind in "fiub":
         values = np.array(block, dtype=np.float64, order="C")
-    elif block.dtype.kind in "OUST":
-        cells = (block.astype(str) if block.dtype.kind == "S" else block).ravel().tolist()
-        if words := {fold(code) for code in options.missing if not is_datum(code)}:
-            cells = [
-                "" if isinstance(cell, str) and fold(cell) in words else cell for cell in cells
-            ]
-        values = _parse(cells, raw.separator, options.decimal, fault).reshape(block.shape)
+    elif block.dtype.kind == "O":
+        cells = block.ravel().tolist()
+        if words := {fold(code) for code in options.missing or () if not is_datum(code)}:
+            cells = ["" if fold(cell) in words else cell for cell in cells]
+        values = np.reshape(_parse(cells, raw.separator, options.decimal, fault), block.shape)
     else:
         raise fault(0, "is not a real number. Leave that column out.")
     readings = values[:, int(first_is_time) :]
-    for code in pd.to_numeric(list(options.missing), errors="coerce"):
+    for code in pd.to_numeric(list(options.missing or ()), errors="coerce"):
         # A file in single precision holds -999.9 only roughly.
         with np.errstate(over="ignore"):
             readings[(readings == code) | (readings == np.float32(code))] = np.nan
-    if (infinite := np.isinf(values)).any():
-        raise fault(
-            int(infinite.argmax()), "is infinite. Correct it, or write NA for a missing value."
-        )
+    for position in np.flatnonzero(np.isinf(values)):
+        raise fault(position, "is infinite. Correct it, or write NA for a missing value.")
     return values
 
 
-def _parse(
-    cells: list[Any], separator: str | None, decimal: str | None, fault: Fault
-) -> np.ndarray:
-    if decimal != "," and (plain := _parse_plain(cells)) is not None:
-        if decimal is None and separator == ";":
+def _parse(cells: list[Any], separator: str | None, mark: str | None, fault: Fault) -> list[float]:
+    if mark != "comma" and (plain := _parse_plain(cells)) is not None:
+        if mark is None and separator == ";":
             _question_points(cells, fault)
         return plain
     cells = [_tidy(cell) if isinstance(cell, str) else cell for cell in cells]
-    mark = decimal or _decimal_mark(cells, fault)
-    values = np.empty(len(cells))
+    mark, values = mark or _decimal_mark(cells, fault), []
     for position, cell in enumerate(cells):
         try:
-            values[position] = _number(cell, mark)
+            values.append(_number(cell, mark))
         except (TypeError, ValueError, OverflowError):
-            raise fault(position, _diagnosis(cell, mark)) from None
+            raise fault(position, _diagnosis(str(cell), mark)) from None
     return values
 
 
-def _parse_plain(cells: list[Any]) -> np.ndarray | None:
+def _parse_plain(cells: list[Any]) -> list[float] | None:
     """Return the numbers quickly if all are text that Python reads, as in most files."""
-    try:
-        if "_" in "".join(cells):  # float() would take the label 2024_01 for a number
-            return None
-        return np.array([math.nan if cell in MISSING else float(cell) for cell in cells])
-    except (TypeError, ValueError):
-        return None
+    with suppress(TypeError, ValueError):
+        if "_" not in "".join(cells):  # float() would take the label 2024_01 for a number
+            return [math.nan if cell in MISSING else float(cell) for cell in cells]
+    return None
 
 
 def _tidy(cell: str) -> str:
@@ -101,28 +84,22 @@ def _tidy(cell: str) -> str:
 
 
 def _number(cell: Any, mark: str) -> float:
-    if not isinstance(cell, str):
-        if cell is None or cell is pd.NA or cell is pd.NaT or cell is np.ma.masked:
-            return math.nan
-        if isinstance(cell, complex):
-            raise TypeError
-        return cell.total_seconds() if isinstance(cell, datetime.timedelta) else float(cell)
-    if cell in MISSING:
-        return math.nan
-    if _FORMS[mark].fullmatch(cell):
+    if isinstance(cell, str) and _FORMS[mark].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[mark]))
-    if cell.lstrip("+-") in ("inf", "infinity", "∞"):
-        return math.inf
-    raise ValueError
+    if is_missing(cell) or cell is np.ma.masked:
+        return math.nan
+    if isinstance(cell, str | complex) and str(cell).lstrip("+-") not in ("inf", "infinity"):
+        raise ValueError
+    return cell.total_seconds() if isinstance(cell, datetime.timedelta) else float(cell)
 
 
-def _diagnosis(cell: object, mark: str) -> str:
-    if isinstance(cell, str) and any(form.fullmatch(cell) for form in _FORMS.values()):
+def _diagnosis(cell: str, mark: str) -> str:
+    if any(form.fullmatch(cell) for form in _FORMS.values()):
         return (
-            f"is not a number in a table with a decimal {_MARK_NAMES[mark]}. "
-            f"Use one decimal mark throughout, or set {setting('decimal', 'point', 'comma')}."
+            f"is not a number in a table with a decimal {mark}. "
+            f"Use one decimal mark throughout, or set {setting('decimal')}."
         )
-    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", str(cell)):
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
         return "is not a number. If it is negative, write it with a leading minus sign."
     return (
         "is not a number. Correct it, write NA for a missing value, delete the row if it is a "
@@ -141,28 +118,16 @@ def _decimal_mark(cells: list[Any], fault: Fault) -> str:
             if marks and doubtful is None and "," in cell:
                 doubtful = position
     if doubtful is not None:
-        raise fault(doubtful, _ambiguity("comma"))
-    return "."
+        raise fault(doubtful, _AMBIGUOUS)
+    return "point"
 
 
 def _question_points(cells: list[str], fault: Fault) -> None:
     """Semicolons come from countries where 1.120 is a thousand and more."""
-    if not all(_GROUPED.fullmatch(cell) or is_missing(cell) for cell in cells if "." in cell):
-        return
-    dotted = (at for at, cell in enumerate(cells) if "." in cell and not is_missing(cell))
-    if (position := next(dotted, None)) is None:
-        return
-    # 963 beside 1.120 suggests thousands, whereas three decimals throughout are commonplace.
-    if any(re.fullmatch(r"\s*[-+]?\d{3}\s*", cell) for cell in cells):
-        raise fault(position, _ambiguity("point"))
-    problem = (
-        f"was read with a decimal point. To be sure, set {setting('decimal', 'point', 'comma')}."
-    )
-    warnings.warn(str(fault(position, problem)), stacklevel=2)
-
-
-def _ambiguity(mark: str) -> str:
-    return (
-        f"is ambiguous: the {mark} may mark decimals or thousands. "
-        f"Set the decimal mark with {setting('decimal', 'comma', 'point')}."
-    )
+    dotted = [at for at, cell in enumerate(cells) if "." in cell and not is_missing(cell)]
+    if dotted and all(_GROUPED.fullmatch(cells[at]) for at in dotted):
+        # 963 beside 1.120 suggests thousands, whereas three decimals throughout are commonplace.
+        if any(re.fullmatch(r"\s*[-+]?\d{3}\s*", cell) for cell in cells):
+            raise fault(dotted[0], _AMBIGUOUS)
+        problem = f"was read with a decimal point. To be sure, set {setting('decimal')}."
+        warnings.warn(str(fault(dotted[0], problem)), stacklevel=2)

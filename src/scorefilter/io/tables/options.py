@@ -3,17 +3,21 @@
 import json
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import numpy as np
 
 from scorefilter.errors import InputError
+from scorefilter.numerics import checks
 
-_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-_DATE_ORDERS = {order: order for order in ("dmy", "mdy", "ymd")}
-_BLANK_ROWS = {meaning: meaning for meaning in ("skip", "missing")}
+MARKS = {".": "point", ",": "comma"}
+_CHOICES = {
+    "decimal": ("point", "comma"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "blank_rows": ("skip", "missing"),
+}
 
 
 class ReadOptions(TypedDict, total=False):
@@ -48,20 +52,23 @@ class Options:
 
     def __post_init__(self) -> None:
         # Names become strings, because YAML turns a name such as 2024 into a number.
-        if self.columns is not None:
-            self.columns = _texts(self.columns)
-            if not self.columns:
-                raise InputError("columns is empty. Name at least one column, or leave it unset.")
-        self.missing = () if self.missing is None else _texts(self.missing)
-        for key in ("time_column", "encoding", "sheet"):
-            setattr(self, key, None if getattr(self, key) is None else str(getattr(self, key)))
-        self.decimal = _choice("decimal", self.decimal, _DECIMALS)
-        self.date_order = _choice("date_order", self.date_order, _DATE_ORDERS)
-        self.blank_rows = _choice("blank_rows", self.blank_rows, _BLANK_ROWS)
+        for key, value in vars(self).items():
+            if value is None:
+                continue
+            if key in ("columns", "missing"):
+                setattr(self, key, tuple(map(str, [value] if np.isscalar(value) else value)))
+            elif key in _CHOICES:
+                word = MARKS.get(str(value), str(value).lower())
+                setattr(self, key, checks.choice(key, word, _CHOICES[key]))
+            elif key != "expected":
+                setattr(self, key, str(value))
+        if self.columns == ():
+            raise InputError("columns is empty. Name at least one column, or leave it unset.")
 
 
 def setting(key: str, *values: str) -> str:
-    """Return how to set an option, as it is typed in Python and in a shell."""
+    """Return how to set an option to these values, or to any, in Python and in a shell."""
+    values = values or _CHOICES[key]
     python = " or ".join(f"{key}={_quoted(value)}" for value in values)
     shell = " or ".join(shlex.quote(f"read.{key}={_for_hydra(value)}") for value in values)
     return f"{python} ({shell} on the command line)"
@@ -82,16 +89,3 @@ def _quoted(text: str) -> str:
 def _for_hydra(text: str) -> str:
     plain = re.fullmatch(r"(?!(null|true|false|inf|nan)$)[a-z_][\w-]*", text, re.ASCII | re.I)
     return text if plain else _quoted(text)
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    return tuple(map(str, [values] if np.isscalar(values) else values))
-
-
-def _choice(key: str, value: str | None, choices: Mapping[str, str]) -> str | None:
-    if value is None:
-        return None
-    if str(value).lower() not in choices:
-        words = filter(str.isalpha, choices)
-        raise InputError(f"{key} cannot be {value!r}. Set {setting(key, *words)}.")
-    return choices[value.lower()]

@@ -8,29 +8,25 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
+import numpy as np
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, parsing
-from scorefilter.io.tables.labelled import from_xarray
-from scorefilter.io.tables.objects import from_object, read_npy
+from scorefilter.io.tables.labelled import read_netcdf
+from scorefilter.io.tables.objects import from_array, from_object
 from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.selection import select
 from scorefilter.io.tables.text import read_text
 from scorefilter.io.tables.workbook import read_workbook
 from scorefilter.run.problem import Table
 
-_COMPRESSED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-}
+_ZIP = b"PK\x03\x04"
+_COMPRESSED = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, rb"BZh\d1AY": bz2}
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
@@ -78,7 +74,13 @@ def read_table(
         columns, time_column, expected, missing, encoding, decimal, date_order, sheet, blank_rows
     )
     if isinstance(source, str | os.PathLike):
-        return select(_read_file(os.fsdecode(source), options), options)
+        name = os.fsdecode(source)
+        try:
+            return select(_read_file(Path(os.path.expanduser(name)), name, options), options)
+        except OSError as error:
+            raise InputError(
+                f"{name} cannot be read ({error.strerror}). Check its path and permissions."
+            ) from error
     table = select(from_object(source, options), options)
     if isinstance(source, Table) and table.rows is None:
         same = source.rows is not None and len(source.rows) == len(table.values)
@@ -87,73 +89,45 @@ def read_table(
     return table
 
 
-def _read_file(name: str, options: Options) -> RawTable:
-    path = Path(os.path.expanduser(name))
-    try:
-        if path.is_dir():
-            raise InputError(f"{path} is a directory. Give the path of a file.")
-        if not path.exists():
-            raise InputError(f"{path.absolute()} does not exist. Check the path.")
-        if not path.is_file():
-            raise InputError(f"{name} is not a regular file. Save the table to a file first.")
-        return _read_by_signature(path, name, options)
-    except OSError as error:
-        raise InputError(
-            f"{name} cannot be read ({error.strerror}). Check its path and permissions."
-        ) from error
-
-
-def _read_by_signature(path: Path, name: str, options: Options, depth: int = 0) -> RawTable:
+def _read_file(path: Path, name: str, options: Options, unpack: bool = True) -> RawTable:
     """Go by the first bytes, since extensions are often wrong or absent."""
+    if not path.exists():
+        raise InputError(f"{path.absolute()} does not exist. Check the path.")
+    if not path.is_file():
+        kind = "a directory" if path.is_dir() else "a pipe or a device"
+        raise InputError(f"{name} is {kind}. Give the path of a saved file.")
     with path.open("rb") as file:
         start = file.read(16)
     if not start:
         raise InputError(f"{name} is empty. Export the table again.")
-    opener = next((f for mark, f in _COMPRESSED.items() if start.startswith(mark)), None)
-    zipped = start.startswith(b"PK\x03\x04")
-    if depth < 2 and (opener or zipped):
-        with tempfile.TemporaryDirectory() as folder:
-            if _unpack(path, name, opener, Path(folder, "table")):
-                return _read_by_signature(Path(folder, "table"), name, options, depth + 1)
-    if zipped:
+    if unpack and (packed := _packed_file(path, name, start)):
+        with tempfile.NamedTemporaryFile() as copy:
+            with parsing(name, "a compressed file"), packed:
+                while copy.write(packed.read(2**20)):
+                    limits.check_size(name, copy.tell(), limits.TEXT_BYTES, "bytes when unpacked")
+            copy.flush()
+            return _read_file(Path(copy.name), name, options, unpack=False)
+    if start.startswith(_ZIP):
         return read_workbook(path, name, options)
     if start.startswith(b"\x93NUMPY"):
-        return read_npy(path, name)
-    if start.startswith((b"CDF\x01", b"CDF\x02")):
-        return _read_netcdf(path, name, "scipy", options)
-    if start.startswith(b"\x89HDF"):
-        return _read_netcdf(path, name, "h5netcdf", options)
+        # Mapping lets the shape be checked before any data is loaded. Pickles could run code.
+        with parsing(name, "an array of numbers"):
+            return from_array(np.load(path, mmap_mode="r", allow_pickle=False), name)
+    if start.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+        return read_netcdf(path, name, options)
     for signature, advice in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise InputError(f"{name} is {advice}.")
     return read_text(path, name, options)
 
 
-def _unpack(path: Path, name: str, opener: Any, target: Path) -> bool:
-    """Write out a compressed file, or the only file in a zip archive. Return whether it was one."""
-    with parsing(name, "a compressed file"), ExitStack() as stack:
-        if opener is None:
-            archive = stack.enter_context(zipfile.ZipFile(path))
-            members = [m for m in archive.namelist() if not re.search(r"/$|^__MACOSX/", m)]
-            if len(members) != 1 or members[0].endswith(".xml"):
-                return False
-            opener, path = archive.open, Path(members[0])
-        with opener(str(path)) as packed, target.open("wb") as file:
-            while chunk := packed.read(2**20):
-                size = file.tell() + len(chunk)
-                limits.check_size(name, size, limits.TEXT_BYTES, "bytes or more when unpacked")
-                file.write(chunk)
-    return True
-
-
-def _read_netcdf(path: Path, source: str, engine: str, options: Options) -> RawTable:
-    with parsing(source, "netCDF"):
-        if engine == "h5netcdf":
-            import h5py
-
-            # Opening loads the coordinates, and a tiny HDF5 file may declare any length for them.
-            with h5py.File(path, "r") as file:
-                sizes = [item.size for item in file.values() if getattr(item, "ndim", None) == 1]
-            limits.check_size(source, max(sizes, default=0), limits.ARRAY_VALUES, "values")
-        with xr.open_dataset(path, engine=engine, decode_times=False) as dataset:
-            return from_xarray(dataset, source, options)
+def _packed_file(path: Path, name: str, start: bytes) -> Any:
+    """Open what a compressed file holds, or the only file in a zip archive. Else return None."""
+    if not start.startswith(_ZIP):
+        return next(
+            (m.open(path) for mark, m in _COMPRESSED.items() if re.match(mark, start)), None
+        )
+    with parsing(name, "a zip archive or a workbook"), zipfile.ZipFile(path) as archive:
+        members = [m for m in archive.namelist() if not re.search(r"/$|^__MACOSX/", m)]
+        alone = len(members) == 1 and not members[0].endswith(".xml")
+        return archive.open(members[0]) if alone else None

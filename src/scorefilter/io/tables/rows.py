@@ -1,7 +1,8 @@
 """One row at a time, for a filter that is stepped by hand."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,10 @@ from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import listing
 from scorefilter.io.tables.conventions import valid_values
 from scorefilter.io.tables.labelled import axes_of
-from scorefilter.io.tables.objects import flat_names
+from scorefilter.io.tables.objects import flat_names, unwrapped
+from scorefilter.models.model import Model
 from scorefilter.run.axes import Axes, check_shape, columns_like, warn_of_mismatch
 from scorefilter.run.naming import find, read_variables, warn_of_misnamed
-
-if TYPE_CHECKING:
-    from scorefilter.models.model import Model
 
 # Plain values, so that they can be saved: {"names"}, or a grid's {"fields", "sizes", "coords"}.
 Labels = dict[str, Any]
@@ -24,21 +23,16 @@ Labels = dict[str, Any]
 
 def as_numbers(name: str, values: Any) -> np.ndarray:
     """Return a new float64 array, with NaN for None, pd.NA and masked entries."""
-    try:
-        if hasattr(values, "detach"):
-            values = values.detach().cpu().double().numpy()
-        array = np.ma.asarray(values)
-        if array.dtype.kind == "O":
-            array = np.ma.masked_array(np.where(pd.isna(array.data), np.nan, array), array.mask)
+    with suppress(TypeError, ValueError):
+        array = np.asarray(unwrapped(values))
+        array = np.where(pd.isna(array), np.nan, array) if array.dtype.kind == "O" else array
         if array.dtype.kind not in "Mmc":
-            return np.array(np.ma.filled(array.astype(np.float64), np.nan), ndmin=1)
-    except (TypeError, ValueError):
-        pass
+            return np.array(array, np.float64, ndmin=1)
     raise InputError(f"{name} must hold numbers, not {values!r:.60}.")
 
 
 def read_row(
-    name: str, row: Any, known: Labels | None, model: "Model | None" = None
+    name: str, row: Any, known: Labels | None, model: Model | None = None
 ) -> tuple[np.ndarray, Labels | None]:
     """Return a row of numbers, and the labels by which to order later rows.
 
@@ -68,7 +62,7 @@ def read_row(
 
 
 def _named(
-    name: str, values: np.ndarray, names: list[str], known: Labels | None, model: "Model | None"
+    name: str, values: np.ndarray, names: list[str], known: Labels | None, model: Model | None
 ) -> tuple[np.ndarray, Labels | None]:
     wanted, earlier = model and read_variables(model), known and known.get("names")
     for order in (wanted, earlier):
@@ -94,7 +88,7 @@ def _named(
 
 
 def _gridded(
-    name: str, values: np.ndarray, axes: Axes, known: Labels | None, model: "Model | None"
+    name: str, values: np.ndarray, axes: Axes, known: Labels | None, model: Model | None
 ) -> tuple[np.ndarray, Labels | None]:
     if known and "sizes" in known:
         first = Axes(

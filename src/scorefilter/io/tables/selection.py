@@ -1,6 +1,5 @@
 """A raw table to a checked Table."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import RawTable
 from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
+from scorefilter.io.tables.dates import to_nanoseconds
 from scorefilter.io.tables.logs import log_columns, widen
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import Options, setting
@@ -23,33 +23,34 @@ def select(raw: RawTable, options: Options) -> Table:
     if 0 in raw.cells.shape:
         raise InputError(f"{raw.source} has no values. Give at least one row and one column.")
     if (log := log_columns(raw, options)) is not None:
-        return widen(
-            _timed(raw, log.time, log.clock, [log.value], options), raw, log.sensor, options
-        )
+        time, clock, sensor, value = log
+        return widen(raw, sensor, *_timed(raw, time, clock, [value], options), options)
     chosen = locate(raw, options.columns) if options.columns else []
     time, clock = find_time(raw, chosen, options)
-    indices = _quantities(raw, chosen, time, clock)
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"columns names a column of {raw.source} twice. Name each one once.")
+    indices = [index for index in chosen if index != time]
     if not chosen:
+        skipped = {time, clock, 0 if has_index(raw) and raw.timed is not False else None}
+        indices = [index for index in range(raw.levels, raw.width) if index not in skipped]
         indices = _without_remarks(raw, indices, options.expected)
     check_count(raw, indices, time, options)
     names = None if raw.names is None else tuple(raw.names[i] or str(i + 1) for i in indices)
-    axes = raw.axes if indices == list(range(raw.time is not None, raw.width)) else None
+    axes = raw.axes if indices == list(raw.numbered) else None
 
     if time is None:
         values = _with_blank_rows(raw, to_numbers(raw, indices, options), options)
         return Table(values, None, names, raw.source, axes)
-    table = _timed(raw, time, clock, indices, options)
-    assert table.rows is not None
-    _question_repeats(raw, table, {time, clock, *indices})
-    moved = (np.diff(table.rows) < 0).any()
-    rows = table.rows.argsort().argsort() if moved else None
-    return replace(table, names=names, axes=axes, rows=rows)
+    rows, stamps, values = _timed(raw, time, clock, indices, options)
+    _question_repeats(raw, rows, stamps.values, values, {time, clock, *indices})
+    places = rows.argsort().argsort() if (np.diff(rows) < 0).any() else None
+    return Table(values, stamps.values, names, raw.source, axes, stamps, places)
 
 
 def _timed(
     raw: RawTable, time: int, clock: int | None, indices: list[int], options: Options
-) -> Table:
-    """Return some columns in the order of time, with the raw row that each row came from."""
+) -> tuple[np.ndarray, Stamps, np.ndarray]:
+    """Return the rows that have a time, in the order of time, with their times and values."""
     stamps = raw.stamps or written_times(raw, time, clock, options)
     if stamps is None:
         # Read together, because either may be what reveals the decimal mark.
@@ -57,16 +58,24 @@ def _timed(
         stamps, values = Stamps(both[:, 0], unit=time_unit(raw.label(time))), both[:, 1:]
     else:
         values = to_numbers(raw, indices, options)
-    rows = in_order(raw, time, stamps, _timed_rows(raw, time, stamps.values, values), options)
-    stamps = stamps[rows]
-    return Table(values[rows], stamps.values, source=raw.source, stamps=stamps, rows=rows)
+    if stamps.values.dtype.kind == "M":
+        stamps = replace(stamps, values=to_nanoseconds(stamps.values, raw.fault([time])))
+    timeless = pd.isna(stamps.values)
+    faulty = timeless & ~np.isnan(values).all(axis=1)
+    if faulty.any() or timeless.all():
+        raise raw.error(
+            faulty.argmax(), time, "the time is missing. Fill it in, or delete the row."
+        )
+    rows = in_order(raw, time, stamps, np.flatnonzero(~timeless), options)
+    return rows, stamps[rows], values[rows]
 
 
-def _question_repeats(raw: RawTable, table: Table, used: set[int | None]) -> None:
+def _question_repeats(
+    raw: RawTable, rows: np.ndarray, times: np.ndarray, values: np.ndarray, used: set[int | None]
+) -> None:
     """Warn where rows with one time may come from different stations, or be copies."""
-    assert table.times is not None and table.rows is not None
-    at = np.flatnonzero(table.times[1:] == table.times[:-1])
-    first, second = table.rows[at], table.rows[at + 1]
+    at = np.flatnonzero(times[1:] == times[:-1])
+    first, second = rows[at], rows[at + 1]
     for index in sorted(set(range(min(raw.width, 100))) - used) if at.size else ():
         labels = raw.column(index).astype(str)
         if is_word(labels[first[0]]) and (labels[first] != labels[second]).all():
@@ -75,25 +84,13 @@ def _question_repeats(raw: RawTable, table: Table, used: set[int | None]) -> Non
                 "are read as the same sensors. If they are not, give each its own column."
             )
             return
-    a, b = table.values[at], table.values[at + 1]
-    if (copies := ((a == b) | np.isnan(a) & np.isnan(b)).all(1) & ~np.isnan(a).all(1)).any():
-        row = copies.argmax()
+    a, b = values[at], values[at + 1]
+    copies = np.isclose(a, b, 0, 0, equal_nan=True).all(1) & ~np.isnan(a).all(1)
+    for k in np.flatnonzero(copies)[:1]:
         warn(
-            f"{raw.source}, {raw.place(second[row])} repeats {raw.place(first[row])} exactly, and "
+            f"{raw.source}, {raw.place(second[k])} repeats {raw.place(first[k])} exactly, and "
             "both are read. Delete it if it is a copy."
         )
-
-
-def _quantities(raw: RawTable, chosen: list[int], time: int | None, clock: int | None) -> list[int]:
-    if not chosen:
-        skipped = {time, clock, 0 if has_index(raw) and not raw.timeless else None}
-        return [index for index in range(raw.levels, raw.width) if index not in skipped]
-    index, count = Counter(chosen).most_common(1)[0]
-    if count > 1:
-        raise InputError(
-            f"columns names '{raw.label(index)}' of {raw.source} twice. Name each column once."
-        )
-    return [index for index in chosen if index != time]
 
 
 def _without_remarks(raw: RawTable, indices: list[int], expected: int | None) -> list[int]:
@@ -107,20 +104,8 @@ def _without_remarks(raw: RawTable, indices: list[int], expected: int | None) ->
 
     # Remarks stand at the edges, and a look at each of a million columns would be slow.
     remarks = {i for i in {*indices[:100], *indices[-100:]} if is_remarks(raw.column(i))}
-    if len(indices) - len(remarks) != expected:
-        return indices
-    return [index for index in indices if index not in remarks]
-
-
-def _timed_rows(raw: RawTable, time: int, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the rows that have a time. The others must be blank."""
-    timeless = pd.isna(times)
-    faulty = timeless & ~np.isnan(values).all(axis=1)
-    if faulty.any() or timeless.all():
-        raise raw.error(
-            int(faulty.argmax()), time, "the time is missing. Fill it in, or delete the row."
-        )
-    return np.flatnonzero(~timeless)
+    rest = [index for index in indices if index not in remarks]
+    return rest if len(rest) == expected else indices
 
 
 def _with_blank_rows(raw: RawTable, values: np.ndarray, options: Options) -> np.ndarray:
@@ -131,6 +116,6 @@ def _with_blank_rows(raw: RawTable, values: np.ndarray, options: Options) -> np.
         raise InputError(
             f"{raw.source}, {raw.unit} {raw.blanks[0]}: with no time column, a blank row may "
             "be a missing observation or only spacing. Write NA in it, delete it, "
-            f"or set {setting('blank_rows', 'missing', 'skip')}."
+            f"or set {setting('blank_rows')}."
         )
     return np.insert(values, np.searchsorted(raw.lines, raw.blanks), np.nan, axis=0)

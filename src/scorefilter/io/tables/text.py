@@ -4,6 +4,7 @@ import csv
 import re
 import warnings
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from scorefilter.errors import InputError
@@ -33,13 +34,12 @@ def read_text(path: Path, source: str, options: Options) -> RawTable:
     limits.check_size(source, text.count("\n"), limits.TEXT_LINES, "lines")
     lines, comments = _set_comments_aside(text)
     separator = _separator([line for _, line in lines], options)
-    limits.check_size(source, _count_cells(text, separator), limits.TEXT_CELLS, "cells")
     del text
+    count = sum(len(line.split(separator.strip(" ") or None)) for _, line in lines)
+    limits.check_size(source, count, limits.TEXT_CELLS, "cells")
 
     rows = _split(lines, separator, source)
-    notes: list[Row] = [
-        (number, _split_comment(line, separator)) for number, line in comments[:1000]
-    ]
+    notes = [(number, _split_comment(line, separator)) for number, line in comments[:1000]]
     raw = replace(arrange(rows, notes, source, "line", options), separator=separator)
     if separator == "," and raw.names is None and options.decimal is None:
         _refuse_split_decimals(raw, lines)
@@ -64,12 +64,8 @@ def _set_comments_aside(text: str) -> tuple[list[tuple[int, str]], list[tuple[in
 
 def _separator(lines: list[str], options: Options) -> str:
     """Choose by the last lines, which titles cannot mislead."""
-    sample: list[str] = []
-    for line in reversed(lines):
-        if re.search(r"\d", line):
-            sample.append(_QUOTED.sub("0", line)[:10_000])
-        if len(sample) == 50:
-            break
+    last = islice((line for line in reversed(lines) if re.search(r"\d", line)), 50)
+    sample = [_QUOTED.sub("0", line)[:10_000] for line in last]
     sample = sample or [line[:10_000] for line in lines[:50] if line.strip()]
     # Of a short file the sample takes in the titles too, but they seldom start with a digit.
     if sample and _STARTS_WITH_DIGIT.match(sample[0]):
@@ -89,22 +85,13 @@ def _separator(lines: list[str], options: Options) -> str:
         return _WHITESPACE if padded and aligned and not even else "\t"
     fields = [_FIELD.findall(line)[:100] for line in sample]
     if usual(","):
-        if options.decimal == "," and all(map(_COMMA_NUMBER.fullmatch, map(str.strip, sample))):
+        if options.decimal == "comma" and all(map(_COMMA_NUMBER.fullmatch, map(str.strip, sample))):
             return _ONE_COLUMN
         spaced = all(len(row) > 1 and not any(map(is_word, row)) for row in fields)
         with_commas = (field for row in fields for field in row if "," in field)
         return _WHITESPACE if spaced and all(map(_COMMA_NUMBER.fullmatch, with_commas)) else ","
-    if 2 * sum(len(row) > 1 and any(map(is_datum, row)) for row in fields) >= max(len(fields), 1):
-        return _WHITESPACE
-    return _ONE_COLUMN
-
-
-def _count_cells(text: str, separator: str) -> int:
-    if separator != _WHITESPACE:
-        return text.count(separator) + text.count("\n")
-    if len(text) < 2 * limits.TEXT_CELLS:
-        return 0  # a cell and the space after it take two characters, so it is within the limit
-    return sum(len(text[at : at + 2**20].split()) for at in range(0, len(text), 2**20))
+    several = sum(len(row) > 1 and any(map(is_datum, row)) for row in fields)
+    return _WHITESPACE if 2 * several >= max(len(fields), 1) else _ONE_COLUMN
 
 
 def _split(lines: list[tuple[int, str]], separator: str, source: str) -> list[Row]:
@@ -148,9 +135,8 @@ def _refuse_split_decimals(raw: RawTable, lines: list[tuple[int, str]]) -> None:
     if raw.width != 2 or not raw.lines:
         return
     above = next((line for number, line in lines if number == raw.lines[0] - 1), "")
-    first = ",".join(map(str, raw.block([0, 1])[0]))
-    if above.strip() and all(re.fullmatch(r"[-+]?\d+", cell) for cell in raw.block([0, 1]).flat):
+    if above.strip() and all(re.fullmatch(r"[-+]?\d+", cell) for cell in raw.cells.values.flat):
         raise InputError(
-            f"{raw.source}, {raw.place(0)}: '{shorten(first)}' may be one number or two. "
-            f"Set {setting('decimal', 'comma', 'point')}."
+            f"{raw.source}, {raw.place(0)}: '{shorten(','.join(raw.cells.iloc[0]))}' may be one "
+            f"number or two. Set {setting('decimal')}."
         )

@@ -2,38 +2,20 @@
 
 import datetime
 import re
-from dataclasses import replace
-from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 
-from scorefilter.errors import InputError, warn
+from scorefilter.errors import warn
 from scorefilter.io.tables.cells import RawTable, shorten
-from scorefilter.io.tables.dates import Fault, parse_dates, to_nanoseconds
+from scorefilter.io.tables.dates import parse_dates
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import CLOCK, DURATION, is_date, is_missing, stem
+from scorefilter.io.tables.vocabulary import DURATION, first_entry, is_clock, is_date, stem, texts
 from scorefilter.run.stamps import Stamps
 
 _CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second"}
-_COMPACT = re.compile(r"((?:1[6-9]|2[0-2])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?(?:\.0)?")
-
-
-def first_entry(column: np.ndarray) -> object:
-    """Return the first cell that is not missing, or None."""
-    return next((cell for cell in column if not _is_absent(cell)), None)
-
-
-def is_dated(cell: object) -> bool:
-    dates = datetime.date | np.datetime64 | pd.Period | cftime.datetime
-    return isinstance(cell, dates) or is_date(cell)
-
-
-def is_clock(cell: object) -> bool:
-    if isinstance(cell, str):
-        return re.fullmatch(rf"{CLOCK} ?(?:[ap]m)?", cell.strip(), re.IGNORECASE) is not None
-    return isinstance(cell, datetime.time)
+_COMPACT = re.compile(r"^((?:1[6-9]|2[0-2])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?(?:\.0)?$")
 
 
 def written_times(raw: RawTable, index: int, clock: int | None, options: Options) -> Stamps | None:
@@ -41,32 +23,40 @@ def written_times(raw: RawTable, index: int, clock: int | None, options: Options
 
     `clock` is a second column, with the time of day of each date.
     """
-    column = raw.column(index)
-
-    def fault(row: int, problem: str) -> InputError:
-        return raw.error(row, index, f"'{shorten(column[row])}' {problem}")
-
-    first, typed = first_entry(column), raw.typed(index)
-    pandas_dates = isinstance(typed.dtype, pd.PeriodDtype | pd.DatetimeTZDtype)
-    if clock is None and (pandas_dates or column.dtype.kind == "M"):
-        stamps = Stamps.of(typed)
-        return replace(stamps, values=to_nanoseconds(stamps.values, fault))
-    if isinstance(first, cftime.datetime | datetime.timedelta | np.timedelta64):
-        stamps = Stamps.of(column if column.dtype.kind == "m" else _objects(column))
-        if stamps.elapsed or all(isinstance(cell, cftime.datetime) for cell in column):
-            return stamps
-    if is_dated(first):
-        cells = _as_text(column)
+    column, fault, name = raw.cells.iloc[:, index], raw.fault([index]), stem(raw.label(index))
+    first = first_entry(raw.column(index))
+    dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+    other_calendar = all(isinstance(cell, cftime.datetime) for cell in column)
+    if (dated and clock is None) or other_calendar or column.dtype.kind == "m":
+        return Stamps.of(column)
+    if is_date(first):
+        cells = texts(column)
         if clock is not None:
             days = [re.sub(r"[T ]00:00:00(?:\.0+)?$", "", cell) for cell in cells]
-            pairs = zip(days, _as_text(raw.column(clock)), strict=True)
+            pairs = zip(days, texts(raw.column(clock)), strict=True)
             cells = [f"{day} {hour or '?'}" if day else "" for day, hour in pairs]
         return parse_dates(cells, options.date_order, fault)
-    if is_clock(first) or (isinstance(first, str) and DURATION.fullmatch(first.strip() or "?")):
-        return Stamps(_seconds(_as_text(column), fault), unit="second", elapsed=True)
-    name = stem(raw.label(index))
-    if name in ("date", "dates", "datum", "datetime", "timestamp"):
-        return _numbered_dates(_as_text(column), name, options, fault)
+    if is_clock(first) or isinstance(first, datetime.timedelta) or DURATION.match(str(first)):
+        cells = [re.sub(r",(?=\d)", ".", cell) for cell in texts(column)]
+        spans = pd.to_timedelta(cells, errors="coerce")
+        for row, cell in enumerate(cells):
+            if cell and (spans[row] is pd.NaT or not DURATION.match(cell)):
+                raise fault(row, "is not hours:minutes:seconds. Write all three, or give a number.")
+        return Stamps.of(spans)
+    if name not in ("date", "dates", "datum", "datetime", "timestamp"):
+        return None
+    # As a number, 20240131 would jump at the end of each month.
+    cells = texts(column)
+    if _COMPACT.match(text := str(first).strip()):
+        iso = [_COMPACT.sub(lambda m: f"{m[1]}T{m[2] or '00'}", cell) for cell in cells]
+        return parse_dates(iso, None, fault)
+    serial = re.fullmatch(r"\d{5,6}(?:[.,]\d*)?", text)
+    if serial and name != "timestamp" and options.time_column is None:
+        raise fault(
+            np.flatnonzero(cells)[0],
+            "may be a spreadsheet's serial number for a date. Write the dates as 2024-01-31, "
+            f"or set {setting('time_column', name)} to use the numbers as they are.",
+        )
     return None
 
 
@@ -98,48 +88,3 @@ def in_order(
     if back.any() and not (back | same).all():
         warn(str(raw.error(row, index, f"{problem} The rows were sorted by time.")))
     return rows[np.argsort(values, kind="stable")]
-
-
-def _objects(column: np.ndarray) -> list[Any]:
-    return [pd.NaT if _is_absent(cell) else cell for cell in column]
-
-
-def _is_absent(cell: Any) -> bool:
-    return is_missing(cell) if isinstance(cell, str) else pd.isna(cell) is True
-
-
-def _as_text(column: np.ndarray) -> list[str]:
-    return ["" if _is_absent(cell) else str(cell).strip() for cell in column]
-
-
-def _seconds(cells: list[str], fault: Fault) -> np.ndarray:
-    seconds = np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
-        if cell and (match := DURATION.fullmatch(cell)):
-            days, hours, minutes, rest = (float(p.replace(",", ".")) for p in match.groups("0"))
-            seconds[row] = 60 * (60 * (24 * days + hours) + minutes) + rest
-        elif cell:
-            raise fault(row, "is not hours:minutes:seconds. Write all three, or give a number.")
-    return seconds
-
-
-def _numbered_dates(cells: list[str], name: str, options: Options, fault: Fault) -> Stamps | None:
-    """Read 20240131 as a date, since as a number it would jump at the end of each month."""
-    first = next((row for row, cell in enumerate(cells) if cell), None)
-    if first is None:
-        return None
-    if _COMPACT.fullmatch(cells[first]):
-        matches = map(_COMPACT.fullmatch, cells)
-        iso = [
-            f"{match[1]}T{match[2] or '00'}" if match else cell
-            for match, cell in zip(matches, cells, strict=True)
-        ]
-        return parse_dates(iso, None, fault)
-    serial = re.fullmatch(r"\d{5,6}(?:[.,]\d*)?", cells[first])
-    if serial and name != "timestamp" and options.time_column is None:
-        raise fault(
-            first,
-            "may be a spreadsheet's serial number for a date. Write the dates as 2024-01-31, "
-            f"or set {setting('time_column', name)} to use the numbers as they are.",
-        )
-    return None

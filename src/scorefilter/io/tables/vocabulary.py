@@ -1,6 +1,13 @@
 """What a cell or a column's name looks like."""
 
+import datetime
 import re
+from collections.abc import Iterable
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
 
 from scorefilter.run.naming import fold
 from scorefilter.run.stamps import unit_of
@@ -18,12 +25,16 @@ _TIME_RANKS = {
 }
 _UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(?:[mun]?s|secs?|seconds|min|minutes|h|hours|d|days|utc)$")
 
-CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
-DURATION = re.compile(
-    r"(?:(-?\d+) days?,? ?\+?|(?=\d))(?:(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?))?"
-)
+CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[aApP][mM](?![a-y]))?"
+_SPAN = r"\d{1,9}:[0-5]\d:[0-5]\d(?:[.,]\d+)?"
+DURATION = re.compile(rf"\s*(?:-?\d+ days?,? ?\+?(?:{_SPAN})?|{_SPAN})\s*$")
 NUMERIC_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+# Spelled out because the calendar module follows the locale.
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_MONTH = rf"(?:{'|'.join(month[:3] for month in MONTHS)})[a-z]{{0,6}}\.?"
 _NAMED_DATE = (
     rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH},?[-/ ]?\d{{1,4}}"
     rf"|{_MONTH}[-/ ](?:\d{{1,2}}(?:st|nd|rd|th)?,?[-/ ])?\d{{4}})"
@@ -32,8 +43,8 @@ DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?"
     rf"(?P<day>(?!\d{{1,3}}\.\d{{3}}\.){NUMERIC_DATE}|\d{{4}}[-/]\d\d|\d{{8}}(?=T)"
     rf"|\d{{4}}-?Q[1-4]|{_NAMED_DATE})"
-    rf"(?:(?:T|,? +)(?P<clock>{CLOCK}|(?<=T)\d{{2,6}}) ?(?P<half>[ap]m)?"
-    r" ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
+    rf"(?:(?:T|,? +)(?P<clock>{CLOCK}|(?<=T)(?:\d\d){{1,3}})"
+    r" *(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
 _NUMERAL = re.compile(
@@ -42,22 +53,36 @@ _NUMERAL = re.compile(
 
 
 def is_missing(cell: object) -> bool:
-    return isinstance(cell, str) and cell.strip().lower() in MISSING
+    return cell.strip().lower() in MISSING if isinstance(cell, str) else pd.isna(cell) is True
 
 
 def is_date(cell: object) -> bool:
-    return isinstance(cell, str) and DATE.fullmatch(cell.strip()) is not None
+    if isinstance(cell, str):
+        return DATE.fullmatch(cell.strip()) is not None
+    return isinstance(cell, datetime.date | np.datetime64 | pd.Period | cftime.datetime)
+
+
+def is_clock(cell: object) -> bool:
+    return isinstance(cell, str | datetime.time) and bool(re.fullmatch(CLOCK, str(cell).strip()))
 
 
 def is_datum(cell: object) -> bool:
     """Return whether a cell is meant as a number or a date, though it may be a wrong one."""
-    if not isinstance(cell, str) or _NUMERAL.fullmatch(cell.strip()):
+    if not isinstance(cell, str):
         return True
-    return is_date(cell) or ("day" in cell and DURATION.fullmatch(cell.strip()) is not None)
+    return bool(_NUMERAL.fullmatch(cell.strip()) or is_date(cell) or DURATION.match(cell))
 
 
 def is_word(cell: object) -> bool:
     return not is_missing(cell) and not is_datum(cell)
+
+
+def first_entry(column: Iterable[Any]) -> Any:
+    return next((cell for cell in column if not is_missing(cell)), None)
+
+
+def texts(column: Iterable[Any]) -> list[str]:
+    return ["" if is_missing(cell) else str(cell).strip() for cell in column]
 
 
 def stem(name: object) -> str:
