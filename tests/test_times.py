@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scorefilter as sf
 from scorefilter.api import pose
 from scorefilter.run.clock import Clock
+from scorefilter.run.stamps import stamp
 
 pytestmark = pytest.mark.filterwarnings("error::scorefilter.FilterWarning")
 
@@ -86,6 +87,7 @@ REGULAR = {
         pd.period_range("2023Q3", periods=4, freq="Q"),
         {"time_unit": "year", "dt": 0.25},
     ),
+    "quarter ends": (pd.date_range("2023-03-31", periods=4, freq="QE"), {"time_unit": "quarter"}),
     "years": (pd.period_range("2020", periods=4, freq="Y"), {}),
     "noleap": (calendar("noleap"), {"time_unit": "day"}),
     "noleap with a start": (calendar("noleap"), {"time_unit": "day", "start_time": "2000-02-26"}),
@@ -122,12 +124,33 @@ def test_a_table_that_pandas_saved_as_csv_gives_the_same_times(name, tmp_path):
     [
         "time,y\n00:01:00,1\n00:02:00,\n00:03:00,\n",
         "Time (s),y\n60,1\n120,\n180,\n",
+        "time,y\n(s),(m)\n60,1\n120,\n180,\n",
         "time_ms,y\n60000,1\n120000,\n180000,\n",
     ],
 )
 def test_clock_times_and_a_unit_in_the_header_are_converted(text, tmp_path):
     (tmp_path / "obs.csv").write_text(text)
     assert_allclose(means(decay(time_unit="minute"), tmp_path / "obs.csv"), FADING, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("2023 Q4", "2024 Q2"),
+        ("Q4-2023", "Q2-2024"),
+        ("2023M10", "2024M04"),
+        ("2023.75", "2024.25"),
+    ],
+)
+def test_the_usual_ways_to_write_quarters_keep_a_gap(first, second):
+    table = {"t (yr)": [first, second], "y": [1, 2]}
+    assert np.diff(pose(decay(time_unit="quarter"), table).times) == 2
+
+
+@pytest.mark.parametrize("times", [[20230131, 20230201], [202312, 202401]])
+def test_numbers_that_look_like_dates_get_a_warning(times):
+    with pytest.warns(sf.FilterWarning, match="read as a number. If it is a date"):
+        assert sf.read_table({"time": times, "y": [1, 2]}).times.tolist() == times
 
 
 def test_durations_in_a_workbook_are_converted(tmp_path):
@@ -199,6 +222,7 @@ def netcdf(path, numbers, units, calendar="standard", **variables):
         (17522904, "hours since 1-1-1 00:00:0.0", "standard", {}, "2000-01-01"),
         (0, "hours since 2000-01-01", "standard", {"units": "days since launch"}, "2000-01-01"),
         (0, "hours since 2000-02-29", "360_day", {}, None),
+        (0, "Hours Since 2000-01-01", "standard", {}, "2000-01-01"),
         (0, "hours", "standard", {}, None),
     ],
 )
@@ -216,6 +240,23 @@ def test_a_model_in_the_files_own_unit_gets_its_numbers_and_a_truth_with_another
     problem = pose(decay(dt=6, start_time=42), obs, truth)
     assert problem.times.tolist() == problem.labels.tolist() == [48, 54, 60]
     assert problem.truth[0] == 1
+
+
+@pytest.mark.parametrize("dt", [1, 6])
+def test_a_model_with_no_unit_takes_the_files_own_if_the_rows_are_dt_apart_in_it(dt, tmp_path):
+    path = netcdf(tmp_path / "obs.nc", dt * np.array([5, 6, 7]), "hours since 2000-01-01")
+    assert pose(decay(dt=dt), path).times.tolist() == [dt, 2 * dt, 3 * dt]
+    with pytest.raises(sf.InputError, match="time_unit"):
+        pose(decay(dt=dt / 10), path)
+
+
+@pytest.mark.parametrize("unit", ["hours", "days"])
+def test_times_beside_an_undecodable_variable_keep_the_files_numbers(unit, tmp_path):
+    age = ((), 1.0, {"units": "days since launch"})
+    path = netcdf(tmp_path / "obs.nc", [5, 6, 7], f"{unit} since 2000-01-01", age=age)
+    problem = pose(decay(start_time=2), path, truth={"time": [5, 6, 7], "x1": [1, 2, 3]})
+    assert (problem.start, problem.times.tolist()) == (2, [5, 6, 7])
+    assert problem.truth.tolist() == [[1], [2], [3]]
 
 
 def test_rows_newest_first_are_read_in_time_order_with_the_rows_beside_them():
@@ -259,3 +300,11 @@ def test_a_clock_in_the_first_stored_layout_goes_on(month_ends, then):
     saved = {"start": 0.0, "origin": "2023-04-30T00:00:00.000000", "offset": 1.0, "unit": "month"}
     clock = Clock.restored(saved | {"month_ends": month_ends})
     assert clock.labels(np.array([2.0])) == np.datetime64(then)
+
+
+def test_a_clock_in_the_first_stored_layout_keeps_counting_a_day_as_a_31st_of_a_month():
+    saved = {"start": 0.0, "origin": "2023-02-20T00:00:00.000000", "offset": 1.0, "unit": "month"}
+    clock = Clock.restored(vars(Clock.restored(saved | {"month_ends": False})))
+    # The filter was stored on 1 March at t = 1 + 12/31, which even shares reach only on 3 March.
+    t = clock.numbers(stamp("time", "2023-03-02"), "")
+    assert t == pytest.approx([1 + 13 / 31]) and clock.labels(t) == np.datetime64("2023-03-02")

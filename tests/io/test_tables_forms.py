@@ -1,5 +1,6 @@
 """Logs, compressed files and codes for missing values."""
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +28,17 @@ def test_a_log_gives_a_column_a_sensor(header, first, second, tmp_path):
     assert table.times.tolist() == [1, 2, 2, 3] and table.names == (str(first), str(second))
     chosen = read_table(tmp_path / "log.csv", columns=[second, first])
     assert_array_equal(chosen.values, table.values[:, ::-1])
+
+
+def test_a_log_whose_sensors_take_turns_is_known_by_their_number():
+    table = read_table(FRAME.assign(tag=["b", "a"]), expected=2)
+    assert_array_equal(table.values, [[NAN, 0.5], [4, NAN]])
+
+
+def test_a_log_without_a_header_gets_a_warning(tmp_path):
+    (tmp_path / "log.csv").write_text("1,flow,50\n1,level,2\n")
+    with pytest.warns(FilterWarning, match="If it is a log, head it time,sensor,value"):
+        read_table(tmp_path / "log.csv", expected=2)
 
 
 def test_a_wide_table_with_a_column_called_sensor_is_not_a_log():
@@ -81,3 +93,15 @@ def test_unwritten_and_invalid_netcdf_values_are_missing(stored, attrs, engine, 
     data.to_netcdf(tmp_path / "obs.nc", engine=engine, encoding={"y": {"_FillValue": None}})
     for source in (tmp_path / "obs.nc", xr.load_dataset(tmp_path / "obs.nc", engine=engine)):
         assert_allclose(read_table(source).values[:, 0], [1, NAN], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8", "i2", "i4", "u2"])
+def test_a_file_and_its_open_variable_lack_the_values_that_netcdf4_masks(kind, tmp_path):
+    with netCDF4.Dataset(tmp_path / "obs.nc", "w") as file:
+        file.createDimension("time", 3)
+        variable = file.createVariable("y", kind, ("time",))
+        variable.valid_min = np.array(2, kind)
+        variable[:2] = [1, 2]
+        assert variable[:].mask.tolist() == [True, False, True]
+        assert_array_equal(read_table(variable).values[:, 0], [NAN, 2, NAN])
+    assert_array_equal(read_table(tmp_path / "obs.nc").values[:, 0], [NAN, 2, NAN])

@@ -21,6 +21,7 @@ class RawTable:
     source: str  # what to call the table in messages
     cells: pd.DataFrame  # in which each column keeps its own type
     names: tuple[str, ...] | None = None  # the header, where an index column is called ""
+    units: Mapping[str, str] = field(default_factory=dict)  # what stands under each name
     lines: Sequence[int] | None = None  # each row's number in its file
     unit: str = "row"  # what the source calls a row
     separator: str | None = None

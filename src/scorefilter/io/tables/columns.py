@@ -120,7 +120,7 @@ def check_count(raw: RawTable, indices: Sequence[int], time: int | None, options
             fits = len(names) * count == expected * len(raw.axes.fields)
         else:
             names, fits = [raw.name(index) for index in example[:9]], True
-        fix = f"Drop {count - expected}" + f", or choose {expected} with {choosing(names)}" * fits
+        fix = f"Drop {count - expected}" + f", or choose {expected} as in {choosing(names)}" * fits
         fix += "."
     if count == expected + 1 and time is None and raw.timed is None:
         if raw.names is None:

@@ -1,5 +1,6 @@
 """What the attributes of a netCDF variable say about its values and its times."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -78,5 +79,5 @@ def times_of(variable: xr.DataArray) -> Stamps | None:
 
 def _units(variable: xr.DataArray | xr.Variable) -> tuple[str | None, str | None]:
     units = variable.encoding if variable.dtype.kind == "M" else variable.attrs
-    unit, _, epoch = str(units.get("units", "")).partition(" since ")
-    return unit_of(unit), epoch.strip() or None
+    unit, *epoch = re.split("(?i) since ", str(units.get("units", "")))
+    return unit_of(unit), "".join(epoch).strip() or None

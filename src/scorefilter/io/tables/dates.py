@@ -79,8 +79,10 @@ def _order(days: dict[int, str], fault: Fault) -> str:
 
 def _day(text: str, order: str) -> datetime.date:
     """Return the day that text in lower case names. Years of two digits run from 1969 to 2068."""
-    if "q" in text:
-        return pd.Timestamp(text.upper()).date()
+    if quarter := re.search(r"q(\d)", text):
+        return datetime.date(
+            int(text.replace(quarter[0], "").strip("- /")), 3 * int(quarter[1]) - 2, 1
+        )
     if text.isdecimal():
         return datetime.date.fromisoformat(text)
     parts = re.findall(r"\d+|[a-z]{3,}", text)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing
+from scorefilter.io.tables.numbers import without_codes
 from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.vocabulary import is_date, is_datum, is_word, stem, time_rank
 from scorefilter.run.naming import fold
@@ -31,6 +32,7 @@ def arrange(
         rows.pop()
     if not any(_filled(cells) for _, cells in rows):
         raise InputError(f"{source} has no rows of data. Export the table again.")
+    rows = [(number, without_codes(cells, options)) for number, cells in rows]
     width, numeric = _profile(rows)
     header, start = _find_header(rows, width, numeric, source, unit, options)
     body = rows[start:]
@@ -54,7 +56,9 @@ def arrange(
     keep = used if names else range(used[0], used[-1] + 1)
     kept = tuple(names[k] for k in keep) if names else None
     frame = pd.DataFrame(cells[:, keep], dtype=object, copy=False)
-    return RawTable(source, frame, kept, [number for number, _ in body], unit, blanks=blanks)
+    below = next((row for number, row in rows[:start] if header and number > header[0]), [])
+    units, lines = dict(zip(names or (), below, strict=False)), [number for number, _ in body]
+    return RawTable(source, frame, kept, units, lines, unit, blanks=blanks)
 
 
 def _is_empty(cell: object) -> bool:

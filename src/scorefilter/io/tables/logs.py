@@ -40,6 +40,8 @@ def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, 
         values = [i for i in rest if i not in keys]
     if time is None or not len(keys) == len(values) == 1:
         return None
+    if all(map(is_word, raw.column(values[0]))):
+        return None  # remarks, beside readings that are headed like a column of sensors
     labels = _labels(raw, keys[0])
     named = stem(raw.names[keys[0]]) in _KEYS
     words = any(map(is_word, labels.unique()))
@@ -52,7 +54,8 @@ def log_columns(raw: RawTable, options: Options) -> tuple[int, int | None, int, 
             )
         return None  # one sensor, with remarks beside it
     if words:
-        is_log = named or ((repeats or options.columns) and (labels != "").all())
+        wanted = options.columns or options.expected == labels.nunique()
+        is_log = named or ((repeats or wanted) and (labels != "").all())
     else:
         spare = options.expected not in (None, len(rest))
         is_log = labels.str.fullmatch(r"\d*").all() and (declared or repeats or spare)

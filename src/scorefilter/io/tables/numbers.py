@@ -38,20 +38,26 @@ def to_numbers(
     if block.dtype.kind in "fiub":
         values = np.array(block, dtype=np.float64, order="C")
     elif block.dtype.kind == "O":
-        cells = block.ravel().tolist()
-        if words := {fold(code) for code in options.missing or () if not is_datum(code)}:
-            cells = ["" if fold(cell) in words else cell for cell in cells]
+        cells = without_codes(block.ravel().tolist(), options)
         values = np.reshape(_parse(cells, raw.separator, options.decimal, fault), block.shape)
     else:
         raise fault(0, "is not a real number. Leave that column out.")
     readings = values[:, int(first_is_time) :]
-    for code in pd.to_numeric(list(options.missing or ()), errors="coerce"):
+    for code in pd.to_numeric(
+        [c.replace(",", ".") for c in options.missing or ()], errors="coerce"
+    ):
         # A file in single precision holds -999.9 only roughly.
         with np.errstate(over="ignore"):
             readings[(readings == code) | (readings == np.float32(code))] = np.nan
     for position in np.flatnonzero(np.isinf(values)):
         raise fault(position, "is infinite. Correct it, or write NA for a missing value.")
     return values
+
+
+def without_codes(cells: list[Any], options: Options) -> list[Any]:
+    """Return the cells with NA for each word that the option `missing` names."""
+    words = {fold(code) for code in options.missing or () if not is_datum(code)}
+    return ["NA" if fold(cell) in words else cell for cell in cells] if words else cells
 
 
 def _parse(cells: list[Any], separator: str | None, mark: str | None, fault: Fault) -> list[float]:

@@ -50,6 +50,8 @@ def unwrapped(data: Any, depth: int = 1) -> Any:
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         return (data if data.is_complex() else data.double()).numpy()
+    if hasattr(data, "set_auto_mask"):  # a variable of netCDF4, whose mask NumPy would drop
+        data = data[...]
     if np.ma.isMaskedArray(data):
         return np.ma.filled(data.astype(float if data.dtype.kind in "fiub" else object), np.nan)
     return data

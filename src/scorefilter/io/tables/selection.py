@@ -39,7 +39,11 @@ def select(raw: RawTable, options: Options) -> Table:
     axes = raw.axes if indices == list(raw.numbered) else None
 
     if time is None:
-        values = _with_blank_rows(raw, to_numbers(raw, indices, options), options)
+        values = to_numbers(raw, indices, options)
+        like_log = names is None and not chosen and raw.width == 3 and indices == [0, 2]
+        if like_log and (np.diff(values[:, 0]) >= 0).all():
+            warn(f"{raw.source} is read as two sensors. If it is a log, head it time,sensor,value.")
+        values = _with_blank_rows(raw, values, options)
         return Table(values, None, names, raw.source, axes)
     rows, stamps, values = _timed(raw, time, clock, indices, options)
     _question_repeats(raw, rows, stamps.values, values, {time, clock, *indices})
@@ -55,7 +59,8 @@ def _timed(
     if stamps is None:
         # Read together, because either may be what reveals the decimal mark.
         both = to_numbers(raw, [time, *indices], options, first_is_time=True)
-        stamps, values = Stamps(both[:, 0], unit=time_unit(raw.label(time))), both[:, 1:]
+        unit = time_unit(raw.name(time)) or time_unit(raw.units.get(raw.name(time), ""))
+        stamps, values = Stamps(both[:, 0], unit=unit), both[:, 1:]
     else:
         values = to_numbers(raw, indices, options)
     if stamps.values.dtype.kind == "M":

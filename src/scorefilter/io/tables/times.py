@@ -15,7 +15,9 @@ from scorefilter.io.tables.vocabulary import DURATION, first_entry, is_clock, is
 from scorefilter.run.stamps import Stamps
 
 _CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second"}
+# As a number, 20240131 would jump at the end of each month.
 _COMPACT = re.compile(r"^((?:1[6-9]|2[0-2])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?(?:\.0)?$")
+_LIKE_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?$")
 
 
 def written_times(raw: RawTable, index: int, clock: int | None, options: Options) -> Stamps | None:
@@ -44,8 +46,10 @@ def written_times(raw: RawTable, index: int, clock: int | None, options: Options
                 raise fault(row, "is not hours:minutes:seconds. Write all three, or give a number.")
         return Stamps.of(spans)
     if name not in ("date", "dates", "datum", "datetime", "timestamp"):
+        if column.nunique() > 1 and all(_LIKE_DATE.match(str(cell)) for cell in column):
+            problem = "is read as a number. If it is a date, write it as 2024-01-31 or 2024-01."
+            warn(str(fault(0, problem)))
         return None
-    # As a number, 20240131 would jump at the end of each month.
     cells = texts(column)
     if _COMPACT.match(text := str(first).strip()):
         iso = [_COMPACT.sub(lambda m: f"{m[1]}T{m[2] or '00'}", cell) for cell in cells]

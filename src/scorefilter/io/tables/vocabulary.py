@@ -42,7 +42,7 @@ _NAMED_DATE = (
 DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?"
     rf"(?P<day>(?!\d{{1,3}}\.\d{{3}}\.){NUMERIC_DATE}|\d{{4}}[-/]\d\d|\d{{8}}(?=T)"
-    rf"|\d{{4}}-?Q[1-4]|{_NAMED_DATE})"
+    rf"|\d{{4}}[- ]?Q[1-4]|Q[1-4][- /]?\d{{4}}|\d{{4}}M\d\d|{_NAMED_DATE})"
     rf"(?:(?:T|,? +)(?P<clock>{CLOCK}|(?<=T)(?:\d\d){{1,3}})"
     r" *(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
@@ -92,7 +92,8 @@ def stem(name: object) -> str:
 
 def time_unit(name: object) -> str | None:
     """Return the unit that the name of a time column states, as "Time (min)" and "hours" do."""
-    return unit_of(re.split(r"[\s_/(\[]+", fold(name).rstrip(")] "))[-1])
+    word = re.split(r"[\s_/(\[]+", fold(name).rstrip(")] "))[-1]
+    return "year" if word in ("yr", "yrs") else unit_of(word)
 
 
 def time_rank(name: object) -> int | None:
