@@ -46,7 +46,7 @@ def written_times(raw: RawTable, index: int, clock: int | None, options: Options
                 raise fault(row, "is not hours:minutes:seconds. Write all three, or give a number.")
         return Stamps.of(spans)
     if name not in ("date", "dates", "datum", "datetime", "timestamp"):
-        if column.nunique() > 1 and all(_LIKE_DATE.match(str(cell)) for cell in column):
+        if all(_LIKE_DATE.match(str(cell)) for cell in column) and column.nunique() > 1:
             problem = "is read as a number. If it is a date, write it as 2024-01-31 or 2024-01."
             warn(str(fault(0, problem)))
         return None
