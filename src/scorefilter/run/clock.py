@@ -138,7 +138,7 @@ class Clock:
         if saved["origin"] == "None":
             return cls(saved["start"])
         origin = int(np.datetime64(saved["origin"], "us").astype(np.int64))
-        return cls(**saved | {"origin": origin, "days": (1,), "zone": ((origin, 0),)})
+        return replace(cls(**saved), origin=origin, days=(1,), zone=((origin, 0),))
 
     def _starting(self, given: Stamps) -> "Clock":
         """Return the clock on which the date `given` is t = 0."""

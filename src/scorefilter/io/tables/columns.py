@@ -32,7 +32,7 @@ def locate(raw: RawTable, wanted: Sequence[str]) -> list[int]:
     positions: list[int] = []
     for name in wanted:
         keys = ((str, name), (fold, fold(name)), (stem, fold(name)))
-        found = next(
+        found: list[int] = next(
             (spelled(spell)[key].tolist() for spell, key in keys if key in spelled(spell)), []
         )
         if len(found) > 1:

@@ -49,7 +49,7 @@ def to_numbers(
         # A file in single precision holds -999.9 only roughly.
         with np.errstate(over="ignore"):
             readings[(readings == code) | (readings == np.float32(code))] = np.nan
-    for position in np.flatnonzero(np.isinf(values)):
+    for position in np.flatnonzero(np.isinf(values))[:1].tolist():
         raise fault(position, "is infinite. Correct it, or write NA for a missing value.")
     return values
 

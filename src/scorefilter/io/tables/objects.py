@@ -71,8 +71,8 @@ def _matrix(data: Any, source: str) -> np.ndarray:
         raise InputError(f"A {kind} is not a table. Give a path, an array or a DataFrame.")
     limits.check_shape(source, array.shape)
     # pandas takes neither bytes for text, nor numbers in another machine's byte order.
-    kind = str if array.dtype.kind == "S" else array.dtype.newbyteorder("=")
-    return (array[:, None] if array.ndim == 1 else array).astype(kind, copy=False)
+    dtype = str if array.dtype.kind == "S" else array.dtype.newbyteorder("=")
+    return (array[:, None] if array.ndim == 1 else array).astype(dtype, copy=False)
 
 
 def _from_frame(frame: pd.DataFrame, source: str, named: bool) -> RawTable:

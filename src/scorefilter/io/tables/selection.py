@@ -23,8 +23,8 @@ def select(raw: RawTable, options: Options) -> Table:
     if 0 in raw.cells.shape:
         raise InputError(f"{raw.source} has no values. Give at least one row and one column.")
     if (log := log_columns(raw, options)) is not None:
-        time, clock, sensor, value = log
-        return widen(raw, sensor, *_timed(raw, time, clock, [value], options), options)
+        date, hour, sensor, value = log
+        return widen(raw, sensor, *_timed(raw, date, hour, [value], options), options)
     chosen = locate(raw, options.columns) if options.columns else []
     time, clock = find_time(raw, chosen, options)
     if len(set(chosen)) < len(chosen):
