@@ -7,4 +7,5 @@ model:
   beta: ${beta}
   transition_matrix: ${default:linear} # A; a number means that multiple of the identity
   observation_matrix: null # H; unset, every variable is observed
+  control_matrix: null # B, which multiplies each row of the file of controls
   process_cov: null # Q, which may be singular

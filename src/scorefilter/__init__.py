@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from scorefilter.filters.score.filter import ScoreFilter as ScoreFilter
     from scorefilter.filters.score.guidance import DampedGuidance as DampedGuidance
     from scorefilter.filters.score.guidance import MomentGuidance as MomentGuidance
+    from scorefilter.fitting.fit import Fit as Fit
+    from scorefilter.fitting.fit import fit as fit
     from scorefilter.geometry.grid import Grid as Grid
     from scorefilter.geometry.points import Points as Points
     from scorefilter.io.fields.unflatten import as_fields as as_fields

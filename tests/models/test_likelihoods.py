@@ -157,7 +157,7 @@ def test_a_support_that_moves_with_the_state_refuses_nothing_in_advance():
     assert results["mean"].values[0, :, 0] == pytest.approx([10, 20, 30], abs=0.2)
 
 
-@pytest.mark.parametrize("name", ["poisson", "bernoulli", "cauchy", "sharp", "volatility", "gauge"])
+@pytest.mark.parametrize("name", ["poisson", "bernoulli", "cauchy", "sharp", "volatility", "beta"])
 def test_the_right_model_gives_uniform_transforms_and_no_alarm(name):
     with warnings.catch_warnings(action="error", category=sf.FilterWarning):
         warnings.filterwarnings("ignore", "The particles have collapsed")

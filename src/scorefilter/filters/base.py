@@ -153,18 +153,8 @@ class Filter(ABC):
                     "guard": float(verdict.width.square().mean().sqrt()),
                     "width": verdict.width,
                 }
-        try:
-            state, found = _checked(self.analyse(model, state, likelihood, generator), state)
-            finite = math.isfinite(state.samples.sum())
-        except torch.linalg.LinAlgError:
-            finite = False
-        if not finite:
-            raise FilterError(
-                f"The update at time {state.time:g} is not finite. Check that "
-                f"{'observe is finite' if likelihood.gaussian else 'likelihood is defined'} "
-                "over the whole forecast, and turn any safeguard that is off back on."
-            )
-        return _confined(model, state), info | found
+        state, found = analysed(self, model, state, likelihood, generator)
+        return state, info | found
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         """Return (count, dim) draws of the density. Without a score model, they repeat samples."""
@@ -223,6 +213,24 @@ class Filter(ABC):
         """Return the forecast convolved with N(0, diag(width²))."""
         x = state.samples
         return replace(state, samples=x + width * self.noise(len(x), x.shape[1], generator, x))
+
+
+def analysed(
+    filter: Filter, model: Model, state: State, likelihood: Likelihood, generator: Generator
+) -> tuple[State, Info]:
+    """Return the filter's analysis, once it is known to be well formed, finite and in bounds."""
+    try:
+        state, found = _checked(filter.analyse(model, state, likelihood, generator), state)
+        finite = math.isfinite(state.samples.sum())
+    except torch.linalg.LinAlgError:
+        finite = False
+    if not finite:
+        raise FilterError(
+            f"The update at time {state.time:g} is not finite. Check that "
+            f"{'observe is finite' if likelihood.gaussian else 'likelihood is defined'} "
+            "over the whole forecast, and turn any safeguard that is off back on."
+        )
+    return _confined(model, state), found
 
 
 def _checked(result: Any, forecast: State) -> tuple[State, Info]:

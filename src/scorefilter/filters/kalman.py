@@ -55,8 +55,9 @@ class KalmanFilter(Filter):
         mean, root = state.samples, state.memory["root"]
         # The mean and each column of L go through the model.
         model.dynamics.count(model.dim + 1, state.time, time)
-        for matrix, noise in model.dynamics.factors(state.time, time, mean.device):
+        for matrix, noise, push in model.dynamics.terms(state.time, time, mean.device):
             mean, root = mean @ matrix.T, _triangular(matrix @ root, noise)
+            mean = mean if push is None else mean + push
         if not (mean.sum() + root.square().sum()).isfinite():
             raise FilterError(f"The forecast overflowed before time {time:g}. Check the model.")
         return State(time, mean, memory=state.memory | {"root": root})

@@ -65,12 +65,13 @@ class Law:
             )
         self.given, valid = _repaired(given)
         self.valid = None if valid is None else valid.reshape(self.shape)
-        self._like = x.new_zeros(())
+        self._like = x
         self._support = _stated(given, "support") or constraints.real
 
     def _outward(self, value: Tensor, fill: float = math.nan) -> Tensor:
         value = (value[..., None] if self.flat else value).to(self._like)
-        value = value.expand(*value.shape[:-2], *self.shape)
+        if value.shape[-2:] != self.shape:
+            value = value.expand(*value.shape[:-2], *self.shape)
         return value if self.valid is None else torch.where(self.valid, value, fill)
 
     def _inward(self, y: Tensor) -> Tensor:
@@ -210,7 +211,7 @@ def _inside(law: Distribution, y: Tensor) -> Tensor:
         return _inside(law.component_distribution, y[..., None]).all(-1)
     support = _stated(law, "support")
     known = support is not None and not constraints.is_dependent(support)
-    return support.check(y) & y.isfinite() if known else y.isfinite()
+    return support.check(y) if known else y.isfinite()
 
 
 def _edges(law: Distribution, zero: Tensor) -> list[Tensor]:

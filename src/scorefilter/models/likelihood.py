@@ -125,9 +125,10 @@ class Likelihood:
         a Gaussian, and is no longer normalised.
         """
         if not self.gaussian:
-            power = 1 if noise is None else (self.noise.std / noise.std).square()
-            total = by_rows(lambda part: (self.log_probs(part) * power).sum(1), x)
-            return total.nan_to_num(-math.inf, math.inf, -math.inf)
+            if noise is None:
+                return by_rows(lambda part: self.log_probs(part).sum(1), x)
+            power = (self.noise.std / noise.std).square().clamp(min=1e-300)
+            return by_rows(lambda part: self.log_probs(part) @ power, x)
         cov = noise or self.noise
         misfit = by_rows(lambda part: cov.whiten(self.residual(part)).square().sum(1), x)
         log_prob = -(misfit + cov.log_det() + self.size * math.log(2 * math.pi)) / 2

@@ -302,7 +302,10 @@ class Model(Portable):
 
     def with_controls(self, times: np.ndarray, values: np.ndarray) -> "Model":
         if "control" not in self.dynamics.function.wants:
-            raise InputError("controls are given, but the dynamics take no argument named control.")
+            raise InputError(
+                "controls are given, but the dynamics take no argument named control. Add one, or "
+                "give a linear model a control_matrix."
+            )
         return self.replace(dynamics=replace(self.dynamics, controls=Controls(times, values)))
 
 

@@ -16,7 +16,7 @@ from scorefilter.models.dynamics import STEP_TOLERANCE, Draw, Dynamics, is_round
 from scorefilter.models.model import Model, infer_dim
 from scorefilter.models.signatures import require_time
 from scorefilter.numerics import checks
-from scorefilter.numerics.covariance import as_matrix, square_root
+from scorefilter.numerics.covariance import as_matrix, as_tensor, square_root
 
 MAX_DIM = 10_000
 # Finding the continuous-time model costs dim⁶.
@@ -25,9 +25,10 @@ MAX_CONTINUOUS_DIM = 20
 
 @dataclass(frozen=True, kw_only=True)
 class LinearDynamics(Dynamics):
-    """X' = A X + N(0, Q) over each unit of time."""
+    """X' = A X + B u + N(0, Q) over each unit of time."""
 
     matrix: Callable[[float], Tensor]
+    control_matrix: Callable[[float], Tensor] | None = None
 
     def divide(self, start: float, end: float) -> tuple[int, float]:
         """Return the number of whole steps in a gap, and the fraction of a step left over."""
@@ -52,21 +53,48 @@ class LinearDynamics(Dynamics):
         self, start: float, end: float, device: torch.device
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield A and Q^½, each (dim, dim), for every step from `start` to `end`."""
-        count, rest = self.divide(start, end)
-        for k in range(count):
-            yield self.matrix(start + k).to(device), self.noise.at(start + k, device).root
-        if rest and (part := self._over(start + count, rest)):
-            yield part[0].to(device), part[1].to(device)
+        return ((matrix, root) for matrix, root, _ in self.terms(start, end, device))
+
+    def terms(
+        self, start: float, end: float, device: torch.device
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
+        """Yield those, and B u (dim,) or None if there is no control."""
+        for first, last, control in self.pieces(start, end):
+            count, rest = self.divide(first, last)
+            for time in (first + k for k in range(count)):
+                root = self.noise.at(time, device).root
+                yield self.matrix(time).to(device), root, self._push(time, 1, control, device)
+            if rest and (part := self._over(first + count, rest)):
+                push = self._push(first + count, rest, control, device)
+                yield part[0].to(device), part[1].to(device), push
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         self.count(len(x), start, end)
         x = self.confine(x)
-        for matrix, root in self.factors(start, end, x.device):
-            x = x @ matrix.T
+        for matrix, root, push in self.terms(start, end, x.device):
+            x = x @ matrix.T if push is None else x @ matrix.T + push
             if draw is not None:
                 x = x + draw(x, x.shape[1]) @ root.T
             x = self.confine(x)
         return x
+
+    def _push(
+        self, time: float, fraction: float, control: Tensor | None, device: torch.device
+    ) -> Tensor | None:
+        """Return what a control that is held for this fraction of a step adds to the state."""
+        if self.control_matrix is None or control is None:
+            return None
+        gains = self.control_matrix(time)
+        if gains.shape[1] != len(control):
+            raise InputError(
+                f"control_matrix has {gains.shape[1]} columns, but the controls have "
+                f"{len(control)}. Give it one for each input."
+            )
+        push, a = gains @ control, self.matrix(time).numpy()
+        if fraction == 1 or np.array_equal(a, np.eye(len(a))):
+            return (fraction * push).to(device)
+        q = self.noise.at(time, torch.device("cpu")).dense().numpy()
+        return (_share_of_push(a.tobytes(), q.tobytes(), len(a), fraction) @ push).to(device)
 
     def _over(self, time: float, fraction: float) -> tuple[Tensor, Tensor] | None:
         """Return A and Q^½ over part of a step, or None if (A, Q) has no continuous form."""
@@ -124,6 +152,29 @@ def _part_of_step(a: bytes, q: bytes, dim: int, fraction: float) -> tuple[Tensor
     return torch.from_numpy(matrix * units[:, None] / units), root
 
 
+@lru_cache(maxsize=64)
+def _share_of_push(a: bytes, q: bytes, dim: int, fraction: float) -> Tensor:
+    """Return J(h) J(1)⁻¹ for h = `fraction`, where J(h) = ∫₀ʰ exp(Fs) ds."""
+    from scipy.linalg import expm
+
+    found = _continuous(a, q, dim)
+    assert found is not None
+    units, f, _ = found
+    block = np.block([[f, np.eye(dim)], [np.zeros((dim, 2 * dim))]])
+    part, whole = (expm(block * length)[:dim, dim:] for length in (fraction, 1))
+    return torch.from_numpy(np.linalg.solve(whole, part) * units[:, None] / units)
+
+
+def _gains_at(value: Any, dim: int) -> Callable[[float], Tensor]:
+    """Return B (dim, inputs) as a function of t. A list is one input's column."""
+    if callable(value):
+        require_time("control_matrix", value, "For one that depends on the state, write a Model")
+        return lambda t: _gains_at(value(t), dim)(t)
+    gains = as_tensor("control_matrix", value)
+    gains = gains[:, None] if gains.ndim == 1 and dim > 1 else gains
+    return _matrix_at("control_matrix", gains, dim, gains.shape[-1] if gains.ndim else dim)
+
+
 def _matrix_at(name: str, value: Any, rows: int | None, dim: int) -> Callable[[float], Tensor]:
     if callable(value):
         require_time(name, value, "For a matrix that depends on the state, write a Model")
@@ -139,14 +190,17 @@ def linear(
     transition_matrix: Any = 1.0,
     observation_matrix: Any = None,
     process_cov: Any = None,
+    *,
+    control_matrix: Any = None,
     **settings: Any,
 ) -> Model:
-    """Return X' = A X + N(0, Q) and Y = H X + N(0, Σ), with dt = 1.
+    """Return X' = A X + B u + N(0, Q) and Y = H X + N(0, Σ), with dt = 1.
 
     Args:
         beta: Gives Q = β²I where `process_cov` is unset.
         transition_matrix, observation_matrix, process_cov: A, H and Q: each a matrix, a multiple
             of the identity, or a function of t. A and Q get the time at which a step starts.
+        control_matrix: B (dim, inputs), given in the same ways, for a model with `controls` u.
         settings: Arguments of `Model`.
     """
     if settings.get("dt", 1) != 1 or settings.get("substeps", 1) != 1:
@@ -169,9 +223,12 @@ def linear(
         settings["observe"] = lambda x, t: x @ sensors(t).to(x.device).T
     matrix = _matrix_at("transition_matrix", transition_matrix, dim, dim)
     defaults = {"dim": dim, "transition": lambda x, t: x @ matrix(t).T, "obs_std": 1.0}
+    gains = None if control_matrix is None else _gains_at(control_matrix, dim)
+    if gains is not None:
+        defaults["transition"] = lambda x, t, control: x @ matrix(t).T + gains(t) @ control
     model = built_in(defaults | {"process_cov": process_cov}, beta, settings)
     shared = {f.name: getattr(model.dynamics, f.name) for f in fields(Dynamics)}
-    model.dynamics = LinearDynamics(**shared, matrix=matrix)
+    model.dynamics = LinearDynamics(**shared, matrix=matrix, control_matrix=gains)
     if observation_matrix is not None:
         model.sensors = replace(model.sensors, linear=True)
     return model
