@@ -14,6 +14,7 @@ nav:
       - filters.md
       - method.md
       - conditional.md
+      - iterative.md
       - online.md
   - Experiments:
       - configuration.md

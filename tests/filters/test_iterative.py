@@ -122,6 +122,13 @@ def test_iterations_find_the_state_behind_a_precise_nonlinear_reading(lag):
     assert abs(single["mean"].item() - 2) > 0.1
 
 
+def test_a_search_that_is_cut_short_is_not_taken_for_a_loss():
+    model = sf.Model(transition=lambda x: x**3, obs_std=0.1, prior_mean=1, prior_std=0.3)
+    found = sf.assimilate(model, np.array([[5.0]]), filter=sf.IterativeEnKF(iterations=2))
+    assert found["recovered"].item() == 0
+    assert found["mean"].item() == pytest.approx(5, abs=0.1)
+
+
 def test_a_step_that_overshoots_is_shortened():
     # From this far out, Newton's method on arctan moves further from the root at every step.
     model = sf.Model(

@@ -7,6 +7,7 @@ steps: 1500
 tuning:
   enkf: { samples: 100, inflation: 1.01 }
   enkf_matched: { samples: 800, inflation: 1.0 }
+  ienkf: { samples: 10, lag: 2, inflation: 1.02 }
   bootstrap: { samples: 800, threshold: 0.2, jitter: 0.9 }
   apf: { samples: 800, threshold: 0.2, jitter: 0.9 }
   ensf: { samples: 100, sampler_steps: 200, noise_floor: 1.0, final_alpha: 0.05 }

@@ -20,6 +20,7 @@ width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 20, radius: 7.3, inflation: 1.04 }
   letkf: { samples: 20, radius: 10.0, inflation: 1.02 }
+  ienkf: { samples: 20, radius: 10.0, inflation: 1.02 }
   bootstrap: { samples: 400, jitter: 0.9, threshold: 0.5 }
   apf: { samples: 400, jitter: 0.9, threshold: 1.0 }
   ensf: { samples: 20, sampler_steps: 500, noise_floor: 0.025, final_alpha: 0.5 }

@@ -19,5 +19,7 @@ model:
   spin_up: true
 width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
-  letkf: { radius: 2.0, inflation: 1.04, relaxation: 0.2 }
-  letkf_d400_n10: { radius: 2.0, inflation: 1.04, relaxation: 0.2 }
+  letkf: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
+  letkf_d400_n10: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
+  ienkf: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
+  ienkf_d400_n10: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }

@@ -43,6 +43,11 @@ class Iterate:
     freedom: float
     deviance: float
 
+    @property
+    def settled(self) -> bool:
+        """Whether the step is too short to be worth another run."""
+        return self.step <= TOLERANCE * self.freedom + ROUNDING
+
     def towards(self, share: Tensor) -> Transform:
         """Return the target, with only this share (nodes, 1, 1) of the step in w."""
         return replace(self.target, w=self.at.w.lerp(self.target.w, share))
@@ -122,15 +127,15 @@ def minimise(
         rose = (costs > best.costs + SLACK) & (best is not first)
         share = torch.where(rose, share / 2, (2 * share).clamp(max=1))
         best, ceiling = _linearise(path, residuals, trial), float(costs.sum()) + SLACK * nodes.count
-        if best.step <= TOLERANCE * best.freedom + ROUNDING:
+        if best.settled:
             break
-    linear = runs == 0 or (runs == 1 and best.step <= ROUNDING * max(1, float(best.costs.sum())))
-    failed = not linear and (best is first or float(best.costs.sum()) > limit)
-    last = (
-        best.target
-        if best is first or best.step <= TOLERANCE * best.freedom
-        else best.towards(share)
-    )
+    cost, last = float(best.costs.sum()), best.target
+    linear = runs == 0 or (runs == 1 and best.step <= ROUNDING * max(1, cost))
+    if best is not first and not best.settled:
+        last = best.towards(share)
+        # A search that `iterations` cuts short on its way down is judged by where it is heading.
+        cost -= best.step * (best.path is path)
+    failed = not linear and (best is first or cost > limit)
     return Solution(
         nodes.move(inputs, prior, last),
         nodes.move(best.path, best.at, last),
