@@ -14,6 +14,7 @@ PARTS = {
     "long": "3,000 steps of the two hard benchmarks",
     "speed": "cost of a step, against yardsticks and against dimension",
     "large": "full runs at up to a million variables",
+    "smoothing": "cost of smoothing against the length of the record",
     "tune": "search for each filter's best settings",
 }
 
@@ -71,7 +72,7 @@ def _measure(args: argparse.Namespace) -> str:
     import torch
     from threadpoolctl import threadpool_limits
 
-    from scorefilter.experiments.benchmark import accuracy, rows, speed, tune
+    from scorefilter.experiments.benchmark import accuracy, rows, smoothing, speed, tune
     from scorefilter.experiments.benchmark.trial import Trials
 
     # The variable reaches DAPPER and the runs that have a process of their own.
@@ -92,6 +93,8 @@ def _measure(args: argparse.Namespace) -> str:
         return "\n".join(
             speed.SECTIONS[name](trials, args.set) for name in wanted([*speed.SECTIONS])
         )
+    if args.part == "smoothing":
+        return smoothing.scaling(wanted([*smoothing.CASES]), args.set)
     if args.part == "large":
         return speed.large(trials, wanted([*speed.LARGE]), args.set)
     # Listing a benchmark's rows is slow, so those that no pattern can match are passed over.

@@ -38,7 +38,8 @@ def in_new_process(overrides: Sequence[str], rates: bool) -> dict[str, Any]:
         return json.loads(done.stdout.splitlines()[-1])
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
+    """Return the most memory that this process has held."""
     status = Path("/proc/self/status")
     if status.exists():
         # On Linux, getrusage would also count the peak of the process that started this one.
@@ -148,7 +149,7 @@ def measure(folder: Path, overrides: Sequence[str], rates: bool) -> dict[str, An
     yardstick = Yardstick() if rates else None
     watch.mark_steps(yardstick.sample if yardstick else None)
     summary = run_job(cfg, folder)
-    peak = _peak_bytes()
+    peak = peak_bytes()
 
     import xarray as xr
 
