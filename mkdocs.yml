@@ -15,6 +15,7 @@ nav:
       - method.md
       - conditional.md
       - iterative.md
+      - smoothing.md
       - online.md
   - Experiments:
       - configuration.md

@@ -19,6 +19,7 @@ PAGES = [
     "models.md",
     "observations.md",
     "online.md",
+    "smoothing.md",
     "tutorial.md",
 ]
 NUMBER = r"-?\d+(?:\.\d+)?"

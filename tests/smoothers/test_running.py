@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 import scorefilter as sf
@@ -91,7 +92,7 @@ def test_rows_that_are_not_smoothed_yet_are_unknown_on_disk_too(tmp_path, monkey
 def test_a_damaged_block_of_links_is_never_used(tmp_path, small_blocks):
     run = Assimilation(Problem.of(MODEL, steps=6), FILTERS[0], folder=tmp_path, smooth=True)
     list(islice(run, 6))
-    (tmp_path / "links" / "repeat0" / "0.pt").write_bytes(b"")
+    (tmp_path / "links" / "repeat0" / "0.links").write_bytes(b"")
     with pytest.raises(sf.InputError, match="missing or damaged"):
         list(run)
 
@@ -102,7 +103,7 @@ def test_python_uses_a_temporary_folder_and_leaves_none(tmp_path, monkeypatch, s
     seen = []
 
     def look(step):
-        seen.append(len(list(tmp_path.rglob("*.pt"))))
+        seen.append(len(list(tmp_path.rglob("*.links"))))
         if fail and step.index == 6:
             raise KeyboardInterrupt
 
@@ -166,3 +167,22 @@ def test_online_gives_what_assimilate_gives_and_saves_only_the_window(filter, la
 def test_a_lag_holds_no_more_links_than_that():
     run = Assimilation(Problem.of(MODEL, steps=12), FILTERS[1], smooth=3)
     assert max(len(run.tracker.chain.links) for _ in run) == 2
+
+
+def test_a_local_smoother_gives_the_same_digits_through_the_disk(monkeypatch):
+    model = sf.linear(dim=30, transition_matrix=0.9, ring=True)
+    plain = sf.assimilate(model, steps=6, filter=sf.LETKF(radius=2), smooth=True)
+    monkeypatch.setattr(smoothing, "BLOCK_STEPS", 2)
+    found = sf.assimilate(model, steps=6, filter=sf.LETKF(radius=2), smooth=True)
+    xr.testing.assert_equal(timeless(found), timeless(plain))
+
+
+@pytest.mark.parametrize("filter", [*FILTERS[:4], sf.LETKF(radius=1)])
+def test_a_smoother_makes_every_tensor_on_the_generators_device(filter):
+    model = sf.linear(dim=6, transition_matrix=0.9, ring=True, observed=[0])
+    online = sf.OnlineFilter(model, filter, smooth=2)
+    online.step([0.5])
+    # A tensor made without naming its device lands on "meta", which holds no numbers.
+    with torch.device("meta"):
+        record = [online.step([0.5]) for _ in range(2)][-1]
+    assert np.isfinite(record["smoothed_mean"]).all()

@@ -11,7 +11,7 @@ from scorefilter.filters.particle.lineage import Move
 from scorefilter.metrics.scores import Ensemble, Marginals
 from scorefilter.models.model import Model
 
-# What one step must keep for the way back from the next, as tensors and plain values.
+# What one step must keep for the way back from the next, as tensors and numbers.
 Link = dict[str, Any]
 
 

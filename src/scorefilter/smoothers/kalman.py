@@ -28,7 +28,8 @@ class KalmanSmoother(Smoother):
     """The exact smoother. A singular P has many roots, so it carries its own beside the filter."""
 
     def head(self, analysis: State, generator: Generator) -> State:
-        return State(analysis.time, analysis.samples, memory={"root": analysis.memory["root"]})
+        root = analysis.memory["root"].clone()
+        return State(analysis.time, analysis.samples, memory={"root": root})
 
     def extend(
         self, links: list[Link], head: State, passage: Passage, generator: Generator

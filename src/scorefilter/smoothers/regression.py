@@ -135,7 +135,7 @@ def _moves(u: Tensor, basis: Tensor, squares: Tensor, later: Tensor, few: bool) 
 def _ridge(unexplained: Tensor, slopes: Tensor, squares: Tensor) -> Tensor:
     """Return the ridge with the least generalised cross-validation error, over all the nodes."""
     members = unexplained.shape[1]
-    ridges = LEAST_RIDGE * 2 ** torch.arange(20).to(squares)
+    ridges = LEAST_RIDGE * 2 ** torch.arange(20, dtype=squares.dtype, device=squares.device)
     left = ridges[:, None] / (squares[:, None] + ridges[:, None])
     errors = left.square() @ slopes.square().sum(2, keepdim=True)
     errors = errors[..., 0] + unexplained.square().sum((1, 2))[:, None]
