@@ -65,7 +65,7 @@ class Assimilation:
         first = float(problem.times[0])
         lag, rows, streamed = lag_of(smooth), self.recorder.rows, folder is not None
         self.smoothing = None if lag is None else Smoothing(lag, self.recorder, folder)
-        lag = self.smoothing and self.smoothing.lag
+        lag = None if self.smoothing is None else self.smoothing.lag
         check(problem.model, filter, problem.start, first, rows, streamed, lag)
         _check_sensors(problem)
         self.quadrature = QuadratureFilter.of(problem.model)
@@ -120,7 +120,7 @@ class Assimilation:
             self.twin = Twin(model, stream(self.seed, repeat, "truth"))
             model = self.twin.model
         generator = stream(self.seed, repeat, "filter", self.device)
-        smoothing = self.smoothing and stream(self.seed, repeat, "smoother", self.device)
+        smoothing = stream(self.seed, repeat, "smoother", self.device) if self.smoothing else None
         self.tracker = Tracker(model, self.filter, generator, start, smoothing)
         self.exact = None if self.quadrature is None else self.quadrature.start()
 

@@ -116,7 +116,9 @@ class EnsembleSmoother(Smoother):
             # The later members turn together, so that none is parted from the rest.
             centre = x.mean(0, keepdim=True)
             x = x + (self._turned(centre, forecast.mean(0)) - centre)
-        radius = float(radius) if isinstance(radius, Real) and 0 < radius < torch.inf else None
+        radius = (
+            float(radius) if isinstance(radius, Real) and 0 < float(radius) < torch.inf else None
+        )
         x = smoothed(analysis, forecast, x, model.geometry, radius)
         return State(link["time"], model.confine(x))
 
