@@ -46,7 +46,9 @@ def draw(results, file):
     record.fill_between(shown["time"], low, high, color=COLOUR, alpha=0.3, lw=0, label="90%")
     record.set(xlabel="time bin", ylabel=f"trials with a spike, of {TRIALS}")
     record.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    check.hist(results["pit"].values.ravel(), 10, (0, 1), density=True, color=COLOUR, rwidth=0.9)
+    check.hist(
+        results["pit"].values.ravel(), np.linspace(0, 1, 11), density=True, color=COLOUR, rwidth=0.9
+    )
     check.axhline(1, color="k", ls=":")
     check.set(xlabel="probability integral transform", ylabel="density, over all counts")
     figure.savefig(file, dpi=85)

@@ -127,3 +127,12 @@ def test_a_filter_that_uses_a_heavy_tailed_law_shrugs_off_outliers(filter, rows,
 
 def test_two_moments_of_that_law_do_not():
     assert excess(sf.EnKF(), 100) > 2
+
+
+def test_one_large_count_does_not_throw_an_ensemble_past_it():
+    model = sf.linear(beta=0, likelihood=lambda x: laws.Poisson(x.exp()), prior_std=0.5)
+    x = np.linspace(-3, 8, 999)
+    posterior = stats.norm(0, 0.5).pdf(x) * stats.poisson(np.exp(x)).pmf(60)
+    found = sf.assimilate(model, [60], filter=sf.EnKF(samples=1000))["mean"].item()
+    # A plain linear update gives 11.
+    assert found == pytest.approx(posterior @ x / posterior.sum(), abs=1.5)

@@ -15,6 +15,7 @@ from scorefilter.errors import FilterError, InputError
 from scorefilter.filters.blowup import survivors
 from scorefilter.filters.guard import judge
 from scorefilter.filters.innovations import compare, unobserved
+from scorefilter.filters.moments import moderated
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
@@ -219,6 +220,8 @@ def analysed(
     filter: Filter, model: Model, state: State, likelihood: Likelihood, generator: Generator
 ) -> tuple[State, Info]:
     """Return the filter's analysis, once it is known to be well formed, finite and in bounds."""
+    if filter.uses_moments and not likelihood.gaussian:
+        likelihood = moderated(likelihood, filter.typical(state))
     try:
         state, found = _checked(filter.analyse(model, state, likelihood, generator), state)
         finite = math.isfinite(state.samples.sum())

@@ -1,10 +1,37 @@
-"""What to tell the user of a filter that replaces the readings' law by a Gaussian."""
+"""Filters that replace the readings' law by a Gaussian: a safeguard, and what to tell the user."""
+
+import copy
 
 import torch
+from torch import Tensor
 
 from scorefilter.errors import warn
 from scorefilter.models.law import DRAWS, Law
+from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
+from scorefilter.numerics.covariance import Covariance
+
+# A reading may always move the ensemble by this many of the forecast's standard deviations.
+FREE_SHIFT = 2.0
+
+
+def moderated(likelihood: Likelihood, x: Tensor) -> Likelihood:
+    """Return the likelihood with more noise on readings that would move the forecast x too far.
+
+    A linear update moves the state by up to s|d|/(s² + Σ) of its standard deviations, where d is the
+    innovation and s the spread of the law's mean. If that mean is convex, as exp(x) is, one large
+    count throws the state far past the truth. Σ is raised until the shift is no more than the
+    reading's surprise under the law itself. A normal law always meets that limit.
+    """
+    variance, d = torch.var_mean(likelihood.ensemble_residual(x), 0)
+    pull, noise = variance.sqrt() * d.abs(), likelihood.noise.std.square()
+    if not (pull > FREE_SHIFT * (variance + noise)).any():
+        return likelihood
+    spread, score = torch.var_mean(likelihood.scores(x)[0], 0)
+    limit = (score.abs() / (1 + spread).sqrt()).nan_to_num(0).clamp(min=FREE_SHIFT)
+    likelihood = copy.copy(likelihood)
+    likelihood.noise = Covariance(noise.maximum(pull / limit - variance).sqrt())
+    return likelihood
 
 
 @torch.no_grad()

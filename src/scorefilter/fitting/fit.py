@@ -41,7 +41,7 @@ class Fit:
         parameters: The estimates, by name.
         standard_errors: From the curvature of the log-likelihood. They are NaN for an estimate on
             a bound, and for a fit that did not converge.
-        log_likelihood: At the estimates. For a filter with samples it is a mean over runs.
+        log_likelihood: At the estimates. For a filter with samples it is estimated from many runs.
         converged: Whether the search found a maximum.
         model: The model with the estimates.
     """
@@ -119,7 +119,9 @@ def fit(
     _report(found, box)
     parameters = box.named(found.theta)
     errors, model = box.named(found.errors), _made(make, parameters)
-    return Fit(parameters, errors, found.value, found.trouble is None, model)
+    # Particles estimate the likelihood without bias, so its logarithm is low by half its variance.
+    value = found.value + found.noise**2 / 2 * isinstance(filter, BootstrapFilter)
+    return Fit(parameters, errors, value, found.trouble is None, model)
 
 
 class _Unfittable(InputError):

@@ -1,9 +1,9 @@
 """Maximising a log-likelihood that is known only up to Monte Carlo noise.
 
 A simplex search gets near the maximum, and stalls once its steps gain less than the noise. Response
-surfaces (Box and Wilson 1951) go on from there. Each round spreads new runs over a region so wide
-that the log-likelihood falls by several times the noise, fits a quadratic to all runs in it, and
-moves the region to the peak. The noise then averages out, and the curvature gives standard errors.
+surfaces go on from there. Each round spreads new runs over a region so wide that the log-likelihood
+falls by several times the noise, fits a quadratic to all runs in it, and moves the region to the
+peak. The noise then averages out, and the curvature gives standard errors.
 """
 
 import math
