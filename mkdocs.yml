@@ -8,6 +8,8 @@ nav:
   - Tutorial: tutorial.md
   - Models and data:
       - models.md
+      - likelihoods.md
+      - fitting.md
       - observations.md
       - files.md
   - Filters:
@@ -28,6 +30,7 @@ nav:
       - examples/nile.md
       - examples/plaza.md
       - examples/pendulum.md
+      - examples/thalamus.md
       - examples/era5.md
   - Results:
       - paper.md

@@ -16,6 +16,8 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 # The pages whose code is run, one a line.
 PAGES = [
+    "fitting.md",
+    "likelihoods.md",
     "models.md",
     "observations.md",
     "online.md",

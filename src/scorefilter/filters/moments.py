@@ -18,10 +18,10 @@ FREE_SHIFT = 2.0
 def moderated(likelihood: Likelihood, x: Tensor) -> Likelihood:
     """Return the likelihood with more noise on readings that would move the forecast x too far.
 
-    A linear update moves the state by up to s|d|/(s² + Σ) of its standard deviations, where d is the
-    innovation and s the spread of the law's mean. If that mean is convex, as exp(x) is, one large
-    count throws the state far past the truth. Σ is raised until the shift is no more than the
-    reading's surprise under the law itself. A normal law always meets that limit.
+    A linear update moves the state by up to s|d|/(s² + Σ) of its standard deviations, where d is
+    the innovation and s the spread of the law's mean. If that mean is convex, as exp(x) is, one
+    large count throws the state far past the truth. Σ is raised until the shift is no more than the
+    reading's surprise under the law itself. A normal law of fixed scale always meets that limit.
     """
     variance, d = torch.var_mean(likelihood.ensemble_residual(x), 0)
     pull, noise = variance.sqrt() * d.abs(), likelihood.noise.std.square()
