@@ -11,8 +11,10 @@ from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal, orthonormal
 
-# The adaptive share starts here, and stays between these bounds.
-START, LEAST, MOST = 0.3, 0.1, 4.0
+# The adaptive share's usual value is this over √members. It starts there, and stays within bounds.
+USUAL, LEAST, MOST = 1.8, 0.02, 4.0
+# How hard it is drawn back to that value, as an excess for each unit of their log ratio.
+PULL = 0.3
 # The change in its logarithm for each unit of relative excess in the innovations.
 RATE = 0.05
 # The excess is measured against the spread of about the last ten steps.
@@ -28,9 +30,14 @@ def check_inflation(inflation: Any, relaxation: Any) -> None:
         checks.number("inflation", inflation, 1)
 
 
+def _variance(x: Tensor) -> Tensor:
+    # On a large state, this is several times faster than x.var(0).
+    return (x - x.mean(0)).square_().sum(0) / (len(x) - 1)
+
+
 def relaxed(forecast: Tensor, analysis: Tensor, relaxation: float) -> Tensor:
     """Return (dim,) 1 + a (σ_forecast − σ_analysis)/σ_analysis (Whitaker and Hamill 2012)."""
-    before, after = forecast.std(0), analysis.std(0)
+    before, after = _variance(forecast).sqrt_(), _variance(analysis).sqrt_()
     return 1 + relaxation * torch.where(after > 0, before / after - 1, 0)
 
 
@@ -44,8 +51,12 @@ def adapted(
     both d² − σ²_noise and d (d − e) estimate the forecast's error variance (Desroziers et al.
     2005). The second is the less noisy, and the first also sees error that the members do not span.
     The share a rises while they exceed the ensemble's variance v, and falls while they do not.
+
+    Too much inflation raises the error along with the spread, so the innovations alone would let a
+    drift far. It is therefore also drawn towards the share that sampling error usually takes.
     """
-    share, usual = memory or (START, 0.0)
+    usual = USUAL / math.sqrt(len(forecast))
+    share, recent = memory or (usual, 0.0)
     std = likelihood.noise.std
     v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / std, 0)
     e = likelihood.ensemble_residual(analysis).mean(0) / std
@@ -53,12 +64,13 @@ def adapted(
     weight = 1 / (1 + v) / (d.square() / (1 + v) / 16).clamp(min=1)
     excess = float((weight * ((d * (d - e) + d.square() - 1) / 2 - v)).mean())
     spread = float((v / (1 + v)).mean())
-    usual = MEMORY * usual + (1 - MEMORY) * spread if usual else spread
-    if math.isfinite(excess) and usual > 0:
-        share *= math.exp(RATE * min(max(excess / usual, -10), 10))
+    recent = MEMORY * recent + (1 - MEMORY) * spread if recent else spread
+    if math.isfinite(excess) and recent > 0:
+        push = min(max(excess / recent, -10), 10) - PULL * math.log(share / usual)
+        share *= math.exp(RATE * push)
     share = min(max(share, LEAST), MOST)
-    removed = (1 - analysis.var(0) / forecast.var(0)).nan_to_num(0, 0, 0).clamp(min=0)
-    return (1 + share * removed).sqrt(), [share, usual]
+    removed = (1 - _variance(analysis) / _variance(forecast)).nan_to_num(0, 0, 0).clamp(min=0)
+    return (1 + share * removed).sqrt(), [share, recent]
 
 
 def spread_out(x: Tensor, factor: Tensor | float, rotate: bool, generator: Generator) -> Tensor:
