@@ -15,6 +15,7 @@ PARTS = {
     "speed": "cost of a step, against yardsticks and against dimension",
     "large": "full runs at up to a million variables",
     "smoothing": "cost of smoothing against the length of the record",
+    "fields": "cost of localisation and of executors, and automatic inflation",
     "tune": "search for each filter's best settings",
 }
 
@@ -72,7 +73,7 @@ def _measure(args: argparse.Namespace) -> str:
     import torch
     from threadpoolctl import threadpool_limits
 
-    from scorefilter.experiments.benchmark import accuracy, rows, smoothing, speed, tune
+    from scorefilter.experiments.benchmark import accuracy, fields, rows, smoothing, speed, tune
     from scorefilter.experiments.benchmark.trial import Trials
 
     # The variable reaches DAPPER and the runs that have a process of their own.
@@ -95,6 +96,8 @@ def _measure(args: argparse.Namespace) -> str:
         )
     if args.part == "smoothing":
         return smoothing.scaling(wanted([*smoothing.CASES]), args.set)
+    if args.part == "fields":
+        return fields.fields(trials, wanted([*fields.SECTIONS]), args.set)
     if args.part == "large":
         return speed.large(trials, wanted([*speed.LARGE]), args.set)
     # Listing a benchmark's rows is slow, so those that no pattern can match are passed over.
