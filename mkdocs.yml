@@ -12,6 +12,7 @@ nav:
       - fitting.md
       - observations.md
       - files.md
+      - fields.md
   - Filters:
       - filters.md
       - method.md

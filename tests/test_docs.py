@@ -18,6 +18,7 @@ DOCS = ROOT / "docs"
 PAGES = [
     "fitting.md",
     "likelihoods.md",
+    "fields.md",
     "models.md",
     "observations.md",
     "online.md",

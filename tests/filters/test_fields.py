@@ -122,6 +122,37 @@ def test_automatic_inflation_makes_up_for_noise_that_the_model_lacks():
     assert auto.mean() < 1.1 * twin["rmse"][0, 100:].mean() < 0.8 * plain.mean()
 
 
+@pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
+def test_automatic_inflation_leaves_an_unobserved_region_alone():
+    model = sf.linear(geometry=sf.Grid(30), beta=0, observed=[0, 1, 2])
+    y = np.random.default_rng(0).normal(0, 3, (30, 3))
+    results = sf.assimilate(model, y, filter=sf.LETKF(radius=2.0, inflation="auto")).isel(repeat=0)
+    assert results["inflation"].min() > 1
+    np.testing.assert_allclose(results["std"][-1, 10:], results["std"][0, 10:])
+
+
+@pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
+def test_automatic_inflation_forgets_a_wild_reading():
+    model, filter = sf.linear(5, transition_matrix=0.0), sf.EnKF(samples=20, inflation="auto")
+    y = np.random.default_rng(0).normal(0, 2**0.5, (40, 5))
+    plain = sf.assimilate(model, y, filter=filter)["inflation"][0]
+    y[20, 0] = 1e6
+    wild = sf.assimilate(model, y, filter=filter)["inflation"][0]
+    assert (wild / plain).max() < 1.08
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
+def test_automatic_inflation_does_not_chase_the_error_that_it_causes():
+    settings = {"dt": 0.4, "substeps": 8, "integrator": "rk4", "observation": "identity"}
+    model = sf.lorenz96(120, 0, stride=2, obs_std=0.7, shocks=False, spin_up=True, **settings)
+    tuned, auto = (
+        sf.assimilate(model, filter=sf.LETKF(inflation=value), steps=300)["rmse"][0, 100:].mean()
+        for value in (1.18, "auto")
+    )
+    assert auto < 1.1 * tuned
+
+
 def test_an_initial_ensemble_is_used_as_it_is():
     members = np.random.default_rng(0).exponential(size=(12, 3))
     model = sf.linear(prior_samples=members)
