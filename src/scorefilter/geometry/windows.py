@@ -58,6 +58,7 @@ class Windows:
         tree, reach = geometry.tree(positions[placed]), geometry.chord(2 * radius)
         fields = geometry.cells * np.arange(geometry.fields)[:, None]
         self._batches: list[Window] = []
+        self._cut: dict[int, list[Window]] = {}
         for start in range(0, len(nodes), SEARCHED):
             rows = slice(start, start + SEARCHED)
             centres = geometry.embed(nodes[rows])
@@ -75,8 +76,13 @@ class Windows:
 
     def batches(self, samples: int) -> Iterator[Window]:
         """Yield every node, in batches whose work on this many samples fits the cache."""
-        for batch in self._batches:
-            columns = max(batch.sensors.shape[1], batch.variables.shape[1]) * samples
-            rows = rows_per_chunk(columns, batch.sensors.device)
-            for parts in zip(*(part.split(rows) for part in vars(batch).values()), strict=True):
-                yield Window(*parts)
+        if samples not in self._cut:
+            self._cut[samples] = [part for batch in self._batches for part in _cut(batch, samples)]
+        return iter(self._cut[samples])
+
+
+def _cut(batch: Window, samples: int) -> Iterator[Window]:
+    columns = max(batch.sensors.shape[1], batch.variables.shape[1]) * samples
+    rows = rows_per_chunk(columns, batch.sensors.device)
+    for parts in zip(*(part.split(rows) for part in vars(batch).values()), strict=True):
+        yield Window(*parts)
