@@ -20,6 +20,7 @@ nav:
       - iterative.md
       - smoothing.md
       - online.md
+      - extending.md
   - Experiments:
       - configuration.md
       - outputs.md

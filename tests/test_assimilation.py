@@ -4,9 +4,9 @@ import xarray as xr
 
 import scorefilter as sf
 from scorefilter.api import pose
-from scorefilter.io import archive
 from scorefilter.run import recording
 from scorefilter.run.assimilation import Assimilation
+from scorefilter.storage import archive
 
 FILTERS = [
     sf.ScoreFilter(samples=30, train_steps=3, guard=True),

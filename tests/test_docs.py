@@ -16,9 +16,12 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 # The pages whose code is run, one a line.
 PAGES = [
+    "conditional.md",
+    "extending.md",
+    "fields.md",
     "fitting.md",
     "likelihoods.md",
-    "fields.md",
+    "maps.md",
     "models.md",
     "observations.md",
     "online.md",

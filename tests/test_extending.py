@@ -108,7 +108,7 @@ def own_network(inputs, outputs, shape):
     return nn.Sequential(layer(inputs, 8), norm(8), nn.Dropout(0.1), nn.SiLU(), layer(8, outputs))
 
 
-@pytest.mark.parametrize("kind", [sf.ScoreFilter])
+@pytest.mark.parametrize("kind", [sf.ScoreFilter, sf.ConditionalFilter])
 @pytest.mark.parametrize("geometry", [None, sf.Grid((3, 4), 2)], ids=repr)
 def test_a_users_network_and_callback_go_on_from_a_file(kind, geometry, tmp_path):
     def make():

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import scorefilter as sf
 from scorefilter.api import pose
-from scorefilter.io import archive
+from scorefilter.storage import archive
 
 pytestmark = pytest.mark.filterwarnings("error::scorefilter.FilterWarning")
 

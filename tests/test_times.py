@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import scorefilter as sf
 from scorefilter.api import pose
+from scorefilter.run.assimilation import Assimilation
 from scorefilter.run.clock import Clock
 from scorefilter.run.stamps import stamp
 
@@ -308,3 +309,14 @@ def test_a_clock_in_the_first_stored_layout_keeps_counting_a_day_as_a_31st_of_a_
     # The filter was stored on 1 March at t = 1 + 12/31, which even shares reach only on 3 March.
     t = clock.numbers(stamp("time", "2023-03-02"), "")
     assert t == pytest.approx([1 + 13 / 31]) and clock.labels(t) == np.datetime64("2023-03-02")
+
+
+def test_a_run_stored_with_other_fractions_of_a_month_goes_on_from_its_row():
+    days = pd.Series(1.0, pd.date_range("2023-02-20", periods=11))
+    problem = pose(decay(time_unit="month"), days)
+    whole, resumed = (Assimilation(problem, sf.KalmanFilter()) for _ in range(2))
+    stored = [whole.snapshot() for _ in whole][9]
+    stored["tracker"]["state"]["time"] = 1 + 12 / 31  # later than the next row's 1 + 10/28
+    resumed.restore(stored)
+    (step,) = resumed
+    assert_allclose(step.record["std"], whole.recorder.arrays["std"][-1])

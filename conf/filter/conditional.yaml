@@ -5,9 +5,11 @@ network: ${network}
 warm_start: ${warm_start}
 precision: ${trainer.precision}
 samples: ${default:ConditionalFilter} # J, the ensemble's size
-train_steps: ${default:ConditionalFilter} # Adam steps in a filtering step; 0: no network
-radius: ${default:ConditionalFilter} # localisation radius on a ring; unset, from samples
-inflation: ${default:ConditionalFilter} # factor on the anomalies after an update
+train_steps: ${default:ConditionalFilter} # optimiser steps in a filtering step; 0: a frozen network, or none
+pretrained: ${default:ConditionalFilter} # start from the network of this finished run or saved filter
+flow: ${default:ConditionalFilter} # false learns only a mean and a spread
+radius: ${default:ConditionalFilter} # localisation radius in the geometry's units; unset, it adapts
+inflation: ${default:ConditionalFilter} # fixed factor on the anomalies after an update; at 1, inflation adapts
 importance: ${default:ConditionalFilter} # resample by the likelihood where that is shown to beat the EnKF
-batch_size: ${default:ConditionalFilter} # samples in one Adam step; unset, 1600 values of the state and at least 16
-learning_rate: ${default:ConditionalFilter} # Adam's at the start; it falls to a tenth
+batch_size: ${default:ConditionalFilter} # examples in one optimiser step; unset, from the size of the ensemble
+learning_rate: ${default:ConditionalFilter} # at the start; it falls to a tenth

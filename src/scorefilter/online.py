@@ -17,19 +17,20 @@ from torch import Generator
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
-from scorefilter.io import archive
 from scorefilter.io.tables.rows import Labels, as_numbers, read_row
 from scorefilter.metrics.scores import LEVELS, marginals
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
+from scorefilter.numerics.trees import to_device
 from scorefilter.run.assimilation import check
 from scorefilter.run.clock import Clock, unit_advice
 from scorefilter.run.recording import AXES
 from scorefilter.run.resources import check_draws, check_memory, usable_device
 from scorefilter.run.stamps import stamp
-from scorefilter.run.tracker import Tracker, to_device
+from scorefilter.run.tracker import Tracker
 from scorefilter.smoothers.chain import lag_of
+from scorefilter.storage import archive
 
 
 class OnlineFilter:

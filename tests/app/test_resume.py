@@ -9,8 +9,8 @@ import pytest
 
 from scorefilter.app import folder
 from scorefilter.app.job import job
-from scorefilter.io import archive
 from scorefilter.run.recording import Recorder
+from scorefilter.storage import archive
 
 WALK = "model=walk filter=enkf steps=8 repeats=2"
 TINY = "width=8 samples=40 filter.train_steps=3"

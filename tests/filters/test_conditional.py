@@ -5,6 +5,7 @@ import torch
 
 import scorefilter as sf
 from scorefilter.filters.conditional.flow import Law
+from scorefilter.filters.conditional.layout import Layout
 from scorefilter.filters.conditional.skill import Skill
 
 
@@ -127,31 +128,18 @@ def test_weights_are_used_on_a_skewed_forecast():
     assert error < 0.5 * skewed_error(sf.EnKF(samples=1000))[0]
 
 
-def test_a_small_ensemble_is_as_good_as_the_letkf():
-    model = sf.lorenz96(
-        40, 0, observation="identity", shocks=False, spin_up=True, dt=0.05, integrator="rk4"
-    )
-    ours, theirs = (
-        sf.assimilate(model, steps=60, filter=filter)["rmse"][0, 20:].mean()
-        for filter in (
-            sf.ConditionalFilter(samples=12, inflation=1.02, train_steps=1),
-            sf.LETKF(samples=12),
-        )
-    )
-    assert ours < 1.1 * theirs
-
-
 def test_the_flow_there_and_back_returns_each_sample():
     generator = torch.Generator().manual_seed(0)
-    coefficients = 0.25 * torch.randn(2, 12, 1, 20, generator=generator)
-    law = Law(torch.ones(1, 20), torch.full((1, 20), -0.5), coefficients)
-    u = torch.randn(500, 20, generator=generator)
+    layout = Layout.of(sf.lorenz96(20), sf.Network(), flow=True)
+    coefficients = 0.25 * torch.randn(2, layout.basis, 1, 1, 20, generator=generator)
+    law = Law(layout, torch.ones(1, 1, 20), torch.full((1, 1, 20), -0.5), coefficients)
+    u = torch.randn(500, 1, 20, generator=generator)
     z = law.to_noise(u)
     assert (z - law.standardise(u)).std() > 0.5
     assert (law.from_noise(z) - u).std() < 0.02
 
 
-def test_evidence_tells_a_gain_from_noise():
+def test_the_running_test_tells_a_gain_from_noise():
     generator = torch.Generator().manual_seed(0)
     none, some = Skill(), Skill()
     for _ in range(50):

@@ -86,6 +86,7 @@ MOMENT, SLOW = sf.MomentGuidance(), pytest.mark.slow
     [
         pytest.param(sf.BootstrapFilter(), 40, 0.1, id="bootstrap"),
         pytest.param(sf.AuxiliaryParticleFilter(), 40, 0.1, id="apf"),
+        pytest.param(sf.ConditionalFilter(samples=1000, train_steps=1), 40, 0.15, id="conditional"),
         pytest.param(sf.ScoreFilter(samples=1000), 40, 0.5, id="score", marks=SLOW),
         pytest.param(
             sf.ScoreFilter(samples=1000, guidance=MOMENT, train_steps=0), 6, 0.3, id="moment"
@@ -116,6 +117,7 @@ def excess(filter, rows):
     ("filter", "rows", "limit"),
     [
         pytest.param(sf.BootstrapFilter(), 100, 1.03, id="bootstrap"),
+        pytest.param(sf.ConditionalFilter(train_steps=1), 100, 1.1, id="conditional"),
         pytest.param(
             sf.ScoreFilter(train_steps=0, guidance=MOMENT), 40, 1.1, id="moment", marks=SLOW
         ),

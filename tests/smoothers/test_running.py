@@ -12,10 +12,10 @@ import torch
 import xarray as xr
 
 import scorefilter as sf
-from scorefilter.io import archive
 from scorefilter.run import recording, resources, smoothing
 from scorefilter.run.assimilation import Assimilation
 from scorefilter.run.problem import Problem
+from scorefilter.storage import archive
 
 MODEL = sf.linear(dim=2, transition_matrix=0.9, observed=[0])
 

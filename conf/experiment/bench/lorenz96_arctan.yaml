@@ -26,4 +26,4 @@ tuning:
   ensf: { samples: 20, sampler_steps: 500, noise_floor: 0.025, final_alpha: 0.5 }
   score: { samples: 100, radius: 100.0, inflation: 1.02, width: 50 }
   score_moment: { samples: 100, radius: 25.0, inflation: 1.01, width: 50 }
-  conditional: { samples: 20, radius: 10.0, inflation: 1.02 }
+  conditional: { samples: 20 }

@@ -38,7 +38,17 @@ def workspace(entity: str, project: str) -> Any:
         ],
         "Error": against("rmse"),
         "Cost": against("seconds"),
-        "Figures": [wr.MediaBrowser(media_keys=["figures/estimate", "figures/error"])],
+        "Figures": [
+            wr.MediaBrowser(
+                media_keys=[
+                    "figures/estimate",
+                    "figures/error",
+                    "figures/maps",
+                    "figures/animation",
+                    "figures/space_time",
+                ]
+            )
+        ],
     }
     return ws.Workspace(
         entity=entity,

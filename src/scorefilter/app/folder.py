@@ -12,8 +12,8 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from scorefilter.errors import InputError
-from scorefilter.io.atomic import replacing
 from scorefilter.report.settings import flatten as flatten
+from scorefilter.storage.atomic import replacing
 
 FORMAT_VERSION = 1
 # Time for a process that has just been killed to let go of the folder.

@@ -120,7 +120,11 @@ class LearnedFilter(Filter):
         key = (network, self.warm_start, *map(id, self.callbacks))
         if key not in self._learners:
             self._learners[key] = Learner(
-                network, generator.device, self.precision, self.warm_start, self.callbacks
+                network,
+                generator.device,
+                self.precision,
+                self.warm_start,
+                self.callbacks,
             )
         rate = learning_rate or self.learning_rate
         return self._learners[key].fit(task, carried, generator, budget, rate, patience)

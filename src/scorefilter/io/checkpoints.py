@@ -6,7 +6,7 @@ from typing import Any
 
 from scorefilter.errors import FilterWarning, InputError
 from scorefilter.filters.base import State
-from scorefilter.io import archive
+from scorefilter.storage import archive
 
 
 class Checkpoints:

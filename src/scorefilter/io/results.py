@@ -16,9 +16,9 @@ import numpy as np
 import xarray as xr
 from xarray.backends import H5NetCDFStore
 
-from scorefilter.io.atomic import replacing
 from scorefilter.io.text import inert
 from scorefilter.run.recording import FORMAT_VERSION
+from scorefilter.storage.atomic import replacing
 
 MAX_CSV_VARIABLES = 1000
 # An array that is mapped from a file is copied this many bytes at a time.

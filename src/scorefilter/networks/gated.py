@@ -7,53 +7,45 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from scorefilter.networks.layers import Layer, ScoreNetwork
+from scorefilter.networks.layers import Layer, ScoreNetwork, channels_first, channels_last
 
 BLOCK_KERNEL = 3
 
 
 class Gated(ScoreNetwork):
-    """A first layer, `depth` blocks h ← h + ½ W(silu(a)·b) with (a, b) affine in h, and a last."""
+    """A first layer, `depth` blocks h ← h + ½ W(silu(a)·b) with (a, b) affine in h, and a last.
 
-    def __init__(self, first: Layer, outputs: int, depth: int, kernel: int) -> None:
-        width = len(first.bias)
-        gates = (width + 1) // 2
-        layers = [first]
+    With no axes it maps (samples, inputs) to (samples, outputs). With axes it convolves
+    (samples, *shape, inputs), and returns `reach` fewer cells at each end of each axis.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, width: int, depth: int, axes: int = 0, kernel: int = 1
+    ) -> None:
+        gates, span = (width + 1) // 2, BLOCK_KERNEL if axes else 1
+        dims, kernel = max(axes, 1), kernel if axes else 1
+        layers = [Layer(inputs, width, kernel, dims)]
         for _ in range(depth):
-            layers += [Layer(width, 2 * gates, kernel), Layer(gates, width)]
-        super().__init__([*layers, Layer(width, outputs)])
+            layers += [Layer(width, 2 * gates, span, dims), Layer(gates, width, 1, dims)]
+        super().__init__([*layers, Layer(width, outputs, 1, dims)])
+        self.axes, self.reach = axes, kernel // 2 + depth * (span // 2)
+        # A field gives many examples a step, and Muon needs a third of the steps to learn them.
+        self.orthogonal = axes > 0
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.to(self.dtype)
+        if not self.axes:
+            return self.through(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+        return channels_last(self.through(channels_first(x)), self.axes)
 
     def through(self, x: Tensor) -> Tensor:
         first, *blocks, last = self.layers
         h = first(x)
+        inner = (..., *[slice(BLOCK_KERNEL // 2, -(BLOCK_KERNEL // 2))] * self.axes)
         for gate, mix in zip(blocks[::2], blocks[1::2], strict=True):
             # Without this bound, the output would be a polynomial of degree 2^depth.
             a, b = gate(h * h.square().mean(1, keepdim=True).add(1).rsqrt()).chunk(2, 1)
-            if h.ndim == 4:
-                h = h[..., BLOCK_KERNEL // 2 : -(BLOCK_KERNEL // 2)]
-                a = a.contiguous(memory_format=torch.channels_last)
-            h = h.add(mix(F.silu(a) * b), alpha=0.5)
+            # SiLU is slow on a strided tensor.
+            a = a.movedim(1, -1).contiguous().movedim(-1, 1)
+            h = torch.add(h[inner], mix(F.silu(a) * b), alpha=0.5)
         return last(h)
-
-
-class GatedDense(Gated):
-    """Maps (samples, inputs) to (outputs, samples, dim)."""
-
-    def __init__(self, dim: int, inputs: int, outputs: int, width: int, depth: int) -> None:
-        super().__init__(Layer(inputs, width), outputs * dim, depth, 1)
-        self.dim = dim
-
-    def forward(self, context: Tensor) -> Tensor:
-        return self.through(context.to(self.dtype)).unflatten(1, (-1, self.dim)).transpose(0, 1)
-
-
-class GatedConv(Gated):
-    """Maps (samples, reach + sites + reach, inputs) to (outputs, samples, sites)."""
-
-    def __init__(self, inputs: int, outputs: int, width: int, depth: int, kernel: int) -> None:
-        super().__init__(Layer(inputs, width, kernel), outputs, depth, BLOCK_KERNEL)
-        self.reach = kernel // 2 + depth * (BLOCK_KERNEL // 2)
-
-    def forward(self, context: Tensor) -> Tensor:
-        x = context.to(self.dtype)[:, None].permute(0, 3, 1, 2)
-        return self.through(x)[:, :, 0].transpose(0, 1)

@@ -88,10 +88,12 @@ class ScoreNetwork(nn.Module):
     Attributes:
         reach: How many cells to each side an output of a convolution depends on.
         random: Whether it may draw from the global generator while it trains, as dropout does.
+        orthogonal: Whether its optimiser is Muon, and not Adam.
     """
 
     reach = 0
     random = False
+    orthogonal = False
 
     def __init__(self, layers: list[Layer]) -> None:
         super().__init__()

@@ -21,11 +21,12 @@ from scorefilter.models.support import check_readings
 from scorefilter.models.twin import Twin
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
+from scorefilter.numerics.trees import to_device
 from scorefilter.run.problem import Problem
 from scorefilter.run.recording import Recorder
 from scorefilter.run.resources import check_disk, check_memory
 from scorefilter.run.smoothing import Smoothing
-from scorefilter.run.tracker import Tracker, to_device
+from scorefilter.run.tracker import Tracker
 from scorefilter.smoothers.chain import lag_of, smoother_for
 
 
@@ -158,8 +159,11 @@ class Assimilation:
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go on from a snapshot of the same run."""
         self.recorder.restore(snapshot["recorder"])
-        repeat = (self.recorder.count - 1) // len(self.problem.times)
-        self.begin(repeat, to_device(snapshot["tracker"], self.device))
+        repeat, index = divmod(self.recorder.count - 1, len(self.problem.times))
+        tracker = to_device(snapshot["tracker"], self.device)
+        # The first format counted fractions of a month differently, so its t may not be today's.
+        tracker["state"]["time"] = float(self.problem.times[index])
+        self.begin(repeat, tracker)
         self.exact = snapshot["exact"]
         if self.smoothing is not None:
             self.smoothing.restore(snapshot["smoothing"], self.device)

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from scorefilter.filters.base import State
+from scorefilter.numerics.trees import to_device
 from scorefilter.run.recording import Recorder
 from scorefilter.run.spool import Spool
-from scorefilter.run.tracker import Tracker, to_device
+from scorefilter.run.tracker import Tracker
 
 # Links go to the disk in blocks of this many bytes, and of at most this many steps.
 BLOCK_BYTES, BLOCK_STEPS = 2**24, 512

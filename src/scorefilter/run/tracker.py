@@ -92,12 +92,3 @@ def _diagnostic(name: str, value: Any) -> Any:
             f"The diagnostic {name!r} must be a number or a vector, not {value!r:.60}."
         )
     return array if array.ndim else float(array)
-
-
-def to_device(tree: Any, device: torch.device) -> Any:
-    """Return nested dictionaries and lists with every tensor in them on `device`."""
-    if isinstance(tree, dict):
-        return {key: to_device(value, device) for key, value in tree.items()}
-    if isinstance(tree, list | tuple):
-        return type(tree)(to_device(value, device) for value in tree)
-    return tree.to(device) if isinstance(tree, Tensor) else tree

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from scorefilter.networks.layers import ScoreNetwork
+from scorefilter.training.muon import Muon
 
 # Optimiser steps between two looks at the held-out loss.
 ROUND = 10
@@ -24,7 +25,7 @@ class Task(Protocol):
 
 
 class ScoreModule(LightningModule):
-    """A network, its Adam optimiser, and the task at hand.
+    """A network, its optimiser, and the task at hand.
 
     With users' callbacks, a Lightning batch is one optimiser step, so that every hook fires.
     Without, it is a round of steps, which keeps the Trainer's own cost small beside steps that take
@@ -50,6 +51,10 @@ class ScoreModule(LightningModule):
         self._losses: list[Tensor] = []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self.network.orthogonal:
+            output = self.network.layers[-1].weight
+            assert isinstance(output, Tensor)
+            return Muon(self, output, self.learning_rate)
         return torch.optim.Adam(self.parameters(), lr=self.learning_rate, fused=True)
 
     def training_step(self, batch: Any, index: int) -> Tensor | None:

@@ -8,12 +8,12 @@ from scorefilter.networks.layers import ScoreNetwork
 
 
 class WarmStart(Callback):
-    """Start each `fit` from the weights and Adam moments at which the last one ended.
+    """Start each `fit` from the weights and optimiser moments at which the last one ended.
 
     Lightning builds a new optimiser for every `fit`, so the moments are lost without this.
 
     Attributes:
-        carried: the network's "weights", and Adam's "moments"; empty before the first
+        carried: the network's "weights", and the optimiser's "moments"; empty before the first
             fit. It is never changed in place, so a filter's earlier states stay valid.
     """
 
@@ -25,7 +25,9 @@ class WarmStart(Callback):
             return
         state = trainer.optimizers[0].state
         _network(pl_module).load(self.carried["weights"])
-        for parameter, moments in zip(pl_module.parameters(), self.carried["moments"], strict=True):
+        # A pretrained network comes without moments.
+        saved = zip(pl_module.parameters(), self.carried.get("moments", ()), strict=False)
+        for parameter, moments in saved:
             state[parameter] = {k: v.to(parameter.device, copy=True) for k, v in moments.items()}
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -9,7 +9,7 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.errors import InputError
-from scorefilter.io.atomic import replacing
+from scorefilter.storage.atomic import replacing
 
 FORMAT_VERSION = 1
 

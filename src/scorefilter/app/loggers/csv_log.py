@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from omegaconf import DictConfig
 
-from scorefilter.io.atomic import replacing
 from scorefilter.io.text import inert
 from scorefilter.report.settings import is_built_in
 from scorefilter.run.assimilation import Step
+from scorefilter.storage.atomic import replacing
 
 METRICS = ("rmse", "spread", "crps", "nis", "loss", "train_steps", "ess", "guard", "seconds")
 

@@ -20,11 +20,11 @@ from scorefilter.app.config.build import build_filter, build_model, filter_setti
 from scorefilter.app.config.targets import defaults, locate
 from scorefilter.errors import FilterError, FilterWarning, InputError
 from scorefilter.filters.base import Filter
-from scorefilter.io.atomic import replacing
 from scorefilter.models.twin import Twin
 from scorefilter.numerics.random import stream
 from scorefilter.run.assimilation import Assimilation
 from scorefilter.run.problem import Problem
+from scorefilter.storage.atomic import replacing
 
 FORMAT_VERSION = 2
 CURVES = ("rmse", "spread", "crps", "forecasts")

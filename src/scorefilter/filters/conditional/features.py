@@ -1,157 +1,182 @@
-"""What the conditional filter's network is told, in units taken from the data."""
+"""What the conditional filter's network is told, in units taken from the data.
 
+A feature of member j's example never depends on that member, except through its simulated reading.
+Otherwise the network would learn to read the answer off the features.
+"""
+
+from functools import cached_property
+
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from scorefilter.filters.conditional.pairs import Pairs
-from scorefilter.numerics.blocks import Blocks
-from scorefilter.numerics.chunks import by_rows
-from scorefilter.numerics.moments import standardise
+from scorefilter.filters.conditional.layout import Layout
+from scorefilter.filters.conditional.pairs import Frame, Pairs
+from scorefilter.numerics.random import normal
 
-# Features of each variable, and of each sensor.
-FEATURES, SENSOR_FEATURES = 17, 2
 # Features are cut off here, so that an outlier looks like any large value.
-LIMIT = 6.0
-# The climate is a mean over at most this many steps.
-CLIMATE_STEPS = 500
-# The regressions use this many predictors, and fit covariances up to this many variables apart.
-PREDICTORS, LAGS = 6, 4
-RIDGE = 20.0
+LIMIT = 8.0
+# The climate is a mean over at most this many steps, and the usual error over fewer.
+CLIMATE_STEPS, USUAL_STEPS = 500, 50
 
 Climate = dict[str, Tensor]
 
 
-def update_climate(climate: Climate | None, forecast: Tensor, pooled: bool) -> Climate:
-    """Return the running centre and variance of the state, and the log of its usual spread.
+def update_climate(climate: Climate | None, pairs: Pairs, layout: Layout) -> Climate:
+    """Return the running centre and variance of the state, and the log of its usual residual.
 
-    Shapes: `forecast` is (samples, dim). Each entry is (dim,), or () if `pooled` over a ring.
+    Shapes: each entry is (1, fields, 1, ...), or (1, 1, dim) for a dense network.
     """
 
     def pool(values: Tensor) -> Tensor:
-        return values.mean() if pooled else values
+        axes = tuple(range(2, values.ndim))
+        return values if layout.kind == "dense" else values.mean(axes, keepdim=True)
 
-    _, mean, spread = standardise(forecast)
+    mean = layout.shaped(pairs.mean[None])
+    variance, residual = (
+        pool(layout.shaped(v.square().mean(0, keepdim=True)))
+        for v in (pairs.anomalies, pairs.residuals)
+    )
     if climate is None:
-        climate = dict.fromkeys(("centre", "variance", "log_spread", "steps"), pool(mean) * 0)
+        climate = dict.fromkeys(("centre", "variance", "log_usual", "steps"), variance * 0)
     # A variable starts to count when it first has any spread.
-    live = pool(spread) > 0
+    live = residual > 0
     steps = (climate["steps"] + live).clamp(max=CLIMATE_STEPS)
     first, rate = steps <= 1, live / steps.clamp(min=1)
     centre = torch.where(first, pool(mean), climate["centre"])
     bound = torch.where(first, torch.inf, LIMIT * climate["variance"].sqrt())
     gap = (mean - centre).clamp(-bound, bound)
+    usual = torch.where(live, residual.log() / 2, 0)
     return {
         "centre": centre + rate * pool(gap),
-        "variance": climate["variance"].lerp(pool(gap.square() + spread.square()), rate),
-        "log_spread": climate["log_spread"].lerp(torch.where(live, pool(spread).log(), 0), rate),
+        "variance": climate["variance"].lerp(pool(gap.square()) + variance, rate),
+        "log_usual": climate["log_usual"].lerp(usual, live / steps.clamp(1, USUAL_STEPS)),
         "steps": steps,
     }
 
 
-def describe(pairs: Pairs, climate: Climate, local: bool) -> Tensor:
-    """Return the context of every simulated observation, and last of the real one, in float32.
+class Features:
+    """One step's contexts, each (rows, *shape, channels), or (rows, inputs) for a dense network.
 
-    Shapes: (samples + 1, dim, FEATURES + SENSOR_FEATURES) if `local`, and otherwise
-    (samples + 1, dim·FEATURES + sensors·SENSOR_FEATURES).
+    Attributes:
+        frame: The units of the residuals: a row for each member, and last for the whole ensemble.
+        u: (members, fields, *shape) the residuals in those units.
     """
-    anomalies, mean, spread = standardise(pairs.forecast)
-    residuals = standardise(pairs.analysis)[0].float()
-    anomalies, increments = anomalies.float(), pairs.increments
-    usual, extent = climate["log_spread"].exp(), climate["variance"].sqrt()
-    noise = pairs.likelihood.noise.std
-    total = (pairs.predicted.var(0) + noise.square()).sqrt()
-    innovations = pairs.innovations / total
-    features = [
-        (mean - climate["centre"] + increments) / extent,
-        (mean - climate["centre"]) / extent,
-        increments / spread,
-        increments / (2 * usual),
-        (spread / usual).log(),
-        (2 * pairs.frame.scale / usual).log(),
-        *(2 * (residuals * residuals.roll(lag, 1)).mean(0) for lag in (1, 2, 3)),
-        *(2 * (anomalies * anomalies.roll(lag, 1)).mean(0) for lag in (1, 2)),
-        anomalies.pow(3).mean(0).tanh(),
-        *(3 * _regress(pairs, innovations, local)),
-    ]
-    # The noise's share of a reading's spread is zero where the reading is missing.
-    readings = [pairs.likelihood.scatter(v, 0) for v in (innovations, (noise / total)[None])]
-    if local:
-        sites = pairs.likelihood.sensors.sites
-        for values in readings:
-            placed = values.new_zeros(len(values), len(mean))
-            features.append(
-                placed if sites is None else placed.index_add_(1, sites.to(mean.device), values)
-            )
-    columns = (feature.float().expand_as(increments) for feature in features)
-    context = by_rows(lambda *parts: torch.stack(parts, 2), *columns)
-    if not local:
-        sensed = [values.float().expand(len(context), -1) for values in readings]
-        context = torch.cat([context.flatten(1), *sensed], 1)
-    # A variable with no spread gives 0/0 above.
-    return context.nan_to_num_(0, 0, 0).clamp_(-LIMIT, LIMIT)
 
+    def __init__(self, pairs: Pairs, layout: Layout, climate: Climate, generator: Generator):
+        self.pairs, self.layout, self.count = pairs, layout, len(pairs.anomalies)
+        self._analyses = pairs.wide, pairs.narrow, pairs.particle
+        self.usual, self.extent = climate["log_usual"].exp(), climate["variance"].sqrt()
+        self.level = (layout.shaped(pairs.mean[None]) - climate["centre"]) / self.usual
+        residuals = pairs.residuals[:, : layout.dim]
+        self.spread = (layout.shaped(pairs.variance).sqrt() / self.usual).float()
+        if layout.kind == "dense":
+            self.frame = Frame.fit(residuals)
+        else:
+            # Scaling by the spread alone would throw a member far where the others agree by chance.
+            self.frame = Frame((self.spread.sqrt() * self.usual).flatten(1))
+        own = self.frame.rows(slice(self.count))
+        u = own.inward(residuals)
+        if own.root is not None or not own.scale.all():
+            # Noise stands in where there is no variance, or predicting zero would pass for skill.
+            noise = normal((len(u), u.shape[1]), generator)
+            u += noise - own.inward(own.outward(noise))
+        self.u = layout.shaped(u).float()
 
-def _regress(pairs: Pairs, innovations: Tensor, local: bool) -> Tensor:
-    """Return what this forecast's own third moments say of E[uᵢ | y] and of E[uᵢ uᵢ₋ₗ | y].
+    def own(self, rows: slice) -> Tensor:
+        """Return the contexts of some members' simulated readings."""
+        return self._context(
+            rows, [a.own[rows] for a in self._analyses], self.pairs.simulated[rows]
+        )
 
-    The first is fitted as quadratic, and the second as linear, in a few predictors: the increments
-    nearby on a ring, or else the innovations' leading components. The network learns how far to
-    believe them.
+    def real(self, rows: slice) -> Tensor:
+        """Return the contexts of the real reading, each without one of those members."""
+        pairs = self.pairs
+        innovations = pairs.innovations[0] + pairs.predicted[rows] / (self.count - 1)
+        return self._context(rows, [a.real[rows] for a in self._analyses], innovations)
 
-    Shapes: the result is (1 + LAGS, samples + 1, dim).
-    """
-    u, (samples, dim) = pairs.u.float(), pairs.u.shape
-    if local:
-        block = 2
-        starts = torch.arange(0, dim, block, device=u.device) - (PREDICTORS - block) // 2
-        near = (starts[:, None] + torch.arange(PREDICTORS, device=u.device)) % dim
-        scaled = (pairs.increments / pairs.increments[:-1].std(0)).nan_to_num(0, 0, 0)
-        w = scaled.float().T[near]
-    else:
-        block = dim
-        if innovations.shape[1] > PREDICTORS:
-            axes = torch.linalg.svd(innovations[:-1], full_matrices=False).Vh[:PREDICTORS]
-            innovations = innovations @ axes.T
-        w = (innovations / innovations[:-1].std(0)).float().T[None]
-    soft = 2 * (u / 2).tanh()
-    products = [soft * soft.roll(lag, 1) for lag in range(LAGS)]
-    targets = [u, *(product.sub_(product.mean(0)) for product in products)]
-    blocks = [Blocks(block).cut(target).mT for target in targets]
-    fit = by_rows(_regress_blocks, w.clamp(-LIMIT, LIMIT), *blocks).unflatten(1, (-1, block))
-    return fit.permute(1, 3, 0, 2).reshape(1 + LAGS, samples + 1, -1)[..., :dim]
+    def whole(self) -> Tensor:
+        """Return the contexts of the real and the nudged reading, with every member."""
+        last = slice(self.count, None)
+        return self._context(last, [a.whole for a in self._analyses], self.pairs.innovations)
 
+    def _scaled(self, values: Tensor) -> Tensor:
+        return (self.layout.shaped(values) / self.usual).float()
 
-def _regress_blocks(w: Tensor, u: Tensor, *products: Tensor) -> Tensor:
-    """Return the fits of u and of each product, (blocks, (1 + LAGS)·block, samples + 1).
+    @cached_property
+    def _anomalies(self) -> Tensor:
+        """Return the anomalies, and a last row of zeros, which stands for leaving none out."""
+        x = self._scaled(self.pairs.anomalies)
+        return torch.cat([x, torch.zeros_like(x[:1])])
 
-    Shapes: the predictors w are (blocks, predictors, samples + 1), and each target is
-    (blocks, block, samples).
-    """
-    damping = 1 / (1 + w.square().mean(1, keepdim=True) / 4)
-    damped = w * damping
-    squares = torch.cat([damped[:, k : k + 1] * w[:, k:] for k in range(w.shape[1])], 1)
-    # u is already orthogonal to 1 and w, so leaving one sample out of those would give it away.
-    lines = torch.cat([w, torch.ones_like(damping)], 1)
-    squares -= squares[..., :-1] @ lines[..., :-1].mT @ _ridge_solve(lines, 0.1)
-    damped -= damped[..., :-1].mean(2, keepdim=True)
-    fits = _leave_one_out(squares, u.contiguous()), _leave_one_out(damped, torch.cat(products, 1))
-    return torch.cat(fits, 1)
+    @cached_property
+    def _sums(self) -> list[Tensor]:
+        x = self._anomalies
+        pairs = (x * x.roll(*shift) for shift in self.layout.correlated)
+        return [product.sum(0) for product in (x.square(), x**3, *pairs)]
 
+    def _moments(self, rows: slice) -> list[Tensor]:
+        """Return the other members' spread, skewness and correlations with neighbours."""
+        x, kappa, (squares, cubes, *products) = self._anomalies[rows], self.pairs.kappa, self._sums
+        root = (squares - kappa * x.square()).clamp_(min=0).sqrt_()
+        # Float32 cannot subtract a member that holds nearly all of the variance.
+        root = torch.maximum(root, 1e-3 * squares.sqrt())
+        shift = x / (self.count - 1)
+        cubes = cubes - x**3 + 3 * shift * (squares - x.square()) - 2 * shift**2 * x
+        correlations = [
+            2 * (product - kappa * x * x.roll(*step)) / (root * root.roll(*step))
+            for product, step in zip(products, self.layout.correlated, strict=True)
+        ]
+        spread = root / (self.count - 2) ** 0.5
+        return [spread, (cubes / spread**3 / self.count).tanh(), *correlations]
 
-def _ridge_solve(predictors: Tensor, ridge: float) -> Tensor:
-    """Return (QQᵀ + λI)⁻¹ Q for Q (blocks, predictors, samples + 1), fitted without the last."""
-    gram = (predictors[..., :-1] @ predictors[..., :-1].mT).double()
-    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(ridge)
-    return torch.linalg.inv(gram).to(predictors) @ predictors
+    def _context(self, rows: slice, increments: list[Tensor], innovations: Tensor) -> Tensor:
+        pairs, layout, after = self.pairs, self.layout, self.spread[rows]
+        before, *shape = self._moments(rows)
+        units = (self.usual / self.extent).float()
+        mean = self.level.float() - self._anomalies[rows] / (self.count - 1)
+        increment, narrow, particle = map(self._scaled, increments)
+        features = [
+            (mean + increment) * units,
+            mean * units,
+            increment / before,
+            increment / 2,
+            2 * (narrow - increment) / after.sqrt(),
+            (particle - increment) / after.sqrt() / 2,
+            before.log(),
+            2 * after.log(),
+            *shape,
+        ]
+        # The noise's share of a reading's spread is zero where the reading is missing.
+        noise, predicted = pairs.likelihood.noise.std, pairs.predicted
+        left = predicted[rows].square() * pairs.kappa if rows.start != self.count else 0
+        variance = (predicted.square().sum(0, keepdim=True) - left).clamp(min=0) / (self.count - 2)
+        total = (variance + noise.square()).sqrt()
+        readings = [pairs.likelihood.scatter(v / total, 0) for v in (innovations, noise)]
+        if layout.kind != "dense":
+            features += [self._placed(values.float()) for values in readings]
+        # A variable with no spread gives 0/0 above.
+        return layout.context(features, readings).nan_to_num_(0, 0, 0).clamp_(-LIMIT, LIMIT)
 
+    def _placed(self, values: Tensor) -> Tensor:
+        """Put values (rows, sensors) in the cells that their sensors read."""
+        placed = values.new_zeros(len(values), self.layout.dim)
+        if self._footprints is not None:
+            variables, weights = self._footprints
+            placed.index_add_(1, variables.flatten(), (values[..., None] * weights).flatten(1))
+        return self.layout.shaped(placed)
 
-def _leave_one_out(predictors: Tensor, targets: Tensor) -> Tensor:
-    """Return ridge predictions of targets (blocks, targets, samples), and one for the real row.
-
-    Each sample is predicted by the fit to the others, so that it is as new as the real row is.
-    """
-    solved = _ridge_solve(predictors, RIDGE)
-    leverage = (solved * predictors).sum(1, keepdim=True)[..., :-1]
-    fit = targets @ predictors[..., :-1].mT @ solved
-    fit[..., :-1] = (fit[..., :-1] - leverage * targets) / (1 - leverage)
-    return fit
+    @cached_property
+    def _footprints(self) -> tuple[Tensor, Tensor] | None:
+        likelihood, device = self.pairs.likelihood, self.u.device
+        sensors, geometry = likelihood.sensors, likelihood.sensors.geometry
+        if sensors.stations is not None and sensors.interpolates:
+            variables, weights = sensors.stations.weights(likelihood.time, device)
+            return variables, weights.float()
+        sites = sensors.sites
+        if sites is None and sensors.placed and geometry is not None:
+            places = geometry.embed(np.nan_to_num(sensors.positions(likelihood.time)))
+            sites = torch.from_numpy(geometry.tree(geometry.coordinates).query(places)[1])
+        if sites is None:
+            return None
+        return sites.to(device)[:, None], torch.ones(len(sites), 1, device=device)

@@ -1,70 +1,84 @@
-"""The conditional score filter: the EnKF, corrected by a diffusion model of what it leaves out."""
+"""The conditional score filter: the LETKF, corrected by a diffusion model of what it leaves out.
+
+Members are carried from simulated readings to the real one, as by the transport filters of
+Spantini, Baptista and Marzouk (2022).
+"""
 
 import math
-from dataclasses import dataclass, replace
+import os
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.errors import FilterError
+from scorefilter.errors import InputError
 from scorefilter.filters.base import Info, State
-from scorefilter.filters.conditional import importance
-from scorefilter.filters.conditional.features import (
-    FEATURES,
-    SENSOR_FEATURES,
-    describe,
-    update_climate,
-)
-from scorefilter.filters.conditional.flow import ConditionalMatching, Law, outputs
-from scorefilter.filters.conditional.pairs import Pairs
-from scorefilter.filters.conditional.skill import Skill
-from scorefilter.filters.ensemble.analysis import global_analysis
-from scorefilter.filters.ensemble.inflation import spread_out
-from scorefilter.filters.ensemble.local import local_analysis, require_positions
+from scorefilter.filters.conditional import fallback, importance, pretrained, replay
+from scorefilter.filters.conditional.features import Features, update_climate
+from scorefilter.filters.conditional.flow import ConditionalMatching
+from scorefilter.filters.conditional.layout import Layout
+from scorefilter.filters.conditional.pairs import Frame, Pairs
+from scorefilter.filters.conditional.radius import Radius
+from scorefilter.filters.conditional.skill import judge, weights_help
+from scorefilter.filters.conditional.transport import Transport
+from scorefilter.filters.ensemble.inflation import adapted, spread_out
+from scorefilter.filters.ensemble.local import require_positions
 from scorefilter.filters.learned import LearnedFilter
+from scorefilter.geometry.grid import Grid
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
-from scorefilter.networks.choice import MAX_DENSE, Network
-from scorefilter.networks.gated import GatedConv, GatedDense
+from scorefilter.networks.choice import Network
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
-from scorefilter.numerics.chunks import rows_per_chunk
-from scorefilter.numerics.random import MAX_BALANCED_COLUMNS, normal
+from scorefilter.numerics.random import normal
+from scorefilter.numerics.trees import to_device
 
-# The replay keeps this many values from each of this many steps: 10 MB in half precision.
-REPLAY_VALUES, REPLAY_STEPS = 160_000, 32
-# Longer rings are trained on in patches of this many sites.
-PATCH = 48
-# Unless it is set, a batch has this many values of the state, and at least this many samples.
-BATCH_VALUES, MIN_BATCH_ROWS = 1600, 16
 # The learning rate has halved after this many fits.
 HALVING_FITS = 100
 # The share of the averaged weights that one optimiser step keeps.
-AVERAGING = 0.93
-# The least held-out gain, in nats for each variable, for which the network is used.
-MIN_GAIN = 0.005
+AVERAGING = 0.95
+# The network is trained at every step for this long. While it does not help, the wait between two
+# fits then grows by one with each, up to this many steps.
+GRACE, MAX_WAIT = 20, 64
+# Meanwhile the radius is adjusted at one step in this many.
+RADIUS_WAIT = 4
+# Where importance weights do the work, a settled network is trained at one step in this many.
+WEIGHTED_WAIT = 4
+
+# What version 0.1 kept of its own network.
+RETIRED = {"averaged", "carried", "climate", "fits", "learning", "replay", "weighting"}
+
+Memory = dict[str, Any]
 
 
 @dataclass(kw_only=True)
 class ConditionalFilter(LearnedFilter):
-    """Learn p(x | y) from simulated observations, and carry each sample to the real one's.
+    """Learn p(x | y) from members that play the truth, and carry each to the real reading.
 
-    The result is the EnKF's until held-out samples show that the network does better.
+    It needs only `samples`. The result is that of an LETKF which tunes itself, until left-out
+    members and real readings show that the network does better.
 
     Args:
-        train_steps: Optimiser steps in one filtering step; 0 leaves the network out.
+        samples: The number of members, at least 8.
+        train_steps: Optimiser steps in one filtering step. With 0, a `pretrained` network is used
+            as it is, and otherwise there is none.
         warm_start: Carry the weights, the optimiser state and a replay of recent pairs forward.
-        importance: Resample by the likelihood at steps where that is shown to beat the EnKF and
-            leaves enough samples. It applies only without localisation.
-        radius: Gaspari–Cohn localisation radius in sites, for a model on a ring. Unset, it is
-            samples/20 there, and at least 7.
-        inflation: Factor on the anomalies after each update.
+        pretrained: Start from the network of a finished run's folder, or of a file of
+            `OnlineFilter.save`. A grid may have another size.
+        flow: Learn the shape of the posterior by a diffusion, and not only its mean and spread.
+        importance: Resample by the likelihood at steps where that beats the EnKF and leaves enough
+            samples. It applies only without localisation.
+        radius: The Gaspari–Cohn localisation radius, in the geometry's units. Unset, it adapts.
+        inflation: A fixed factor on the anomalies after each update. At 1, inflation adapts.
     """
 
     samples: int = 400
     train_steps: int = 5
     learning_rate: float = 5e-3
+    pretrained: str | os.PathLike[str] | None = None
+    flow: bool = True
     importance: bool = True
     radius: float | None = None
     inflation: float = 1.0
@@ -73,15 +87,33 @@ class ConditionalFilter(LearnedFilter):
         super().__post_init__()
         # A quarter of them are held out, and a standard error takes two.
         checks.whole("samples", self.samples, 8)
+        checks.flag("flow", self.flow)
         checks.flag("importance", self.importance)
         if self.radius is not None:
             checks.number("radius", self.radius, 0, strict=True)
         checks.number("inflation", self.inflation, 1)
+        if self.pretrained is not None and not isinstance(self.pretrained, str | os.PathLike):
+            raise InputError(f"pretrained must be a path, not {self.pretrained!r:.60}.")
+        if self.pretrained is not None and self.train_steps and not self.warm_start:
+            raise InputError("warm_start=false would discard the pretrained network. Turn it on.")
+
+    @cached_property
+    def _stored(self) -> Memory:
+        return {} if self.pretrained is None else pretrained.read(self.pretrained)
 
     def check(self, model: Model) -> None:
         super().check(model)
         if self.radius is not None:
             require_positions(model)
+        if self._stored:
+            network = self.network_for(model, torch.device("cpu"))
+            pretrained.require_shapes(self.pretrained, self._stored, network)
+
+    def start(self, model: Model, time: float, generator: Generator) -> State:
+        state = super().start(model, time, generator)
+        names = ("averaged", "climate", "fits", "radius", "learning", "real")
+        given = {name: self._stored[name] for name in names if name in self._stored}
+        return state.remember(conditional=to_device(given, generator.device))
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         """Return (count, dim) new draws from the samples, smoothed so as to keep two moments."""
@@ -96,146 +128,131 @@ class ConditionalFilter(LearnedFilter):
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
-        x, radius = state.samples, self._radius(model)
-        noise = self.noise(len(x), likelihood.size, generator, x)
-        analysis = _kalman(x, likelihood, radius, noise)
-        if not analysis.sum().isfinite():
-            return replace(state, samples=analysis), {}
-        decorrelate = not self._convolves(model) and len(x) > 4 * model.dim
-        pairs = Pairs.of(x, analysis, likelihood, noise, decorrelate, generator)
-        info: Info = {"learned": 0.0, "weighted": 0.0}
-        posterior, law = None, None
-        if self.train_steps:
-            state, context, found = self._learn(model, state, pairs, generator)
-            network = self.network_for(model, x.device, state.memory["averaged"])
-            held = len(x) - len(x) // 4
-            latent, gains = self._to_noise(network, context[held:-1], pairs.u[held:])
-            skill = Skill(*state.memory.get("learning", ())).add(gains)
-            state = state.remember(learning=list(skill))
-            info |= {"loss": found["loss"], "train_steps": found["train_steps"]}
-            info["gain"] = float(gains.mean())
-            if not math.isfinite(info["gain"]):
-                raise FilterError(f"Training diverged at time {state.time:g}. Lower learning_rate.")
-            # Perturbed observations cost a small ensemble more than a small gain repays.
-            if skill.exceeds(max(MIN_GAIN, 2 / len(x))):
-                law, info["learned"] = self._law(network, context[-1:]), 1.0
-        if self.importance and radius is None:
-            gains = importance.weighting_gain(pairs)
-            skill = Skill(*state.memory.get("weighting", ())).add(gains)
-            state = state.remember(weighting=list(skill))
-            if skill.exceeds(MIN_GAIN):
-                posterior = importance.resample(pairs, law, generator)
-                info["weighted"] = float(posterior is not None)
-        if posterior is None and law is not None:
-            rest = self._to_noise(network, context[:held], pairs.u[:held])[0]
-            parts = torch.cat([rest, latent]).split(_rows(model.dim, x.device))
-            u = torch.cat([law.from_noise(part) for part in parts])
-            posterior = analysis + pairs.frame.outward(u - pairs.u)
-        # Where the perturbations' moments are not exact, the square-root form is the better EnKF.
-        columns = model.dim + likelihood.size
-        noisy = columns > MAX_BALANCED_COLUMNS or len(x) < 4 * (columns + 1)
-        rotate = posterior is None and noisy
+        # A state of version 0.1 has no such entry, and starts to learn anew from its samples.
+        memory: Memory = dict(state.memory.get("conditional", {}))
+        x, radius = state.samples, self._radius(model, memory)
+        info: Info = {"learned": 0.0, "weighted": 0.0, "train_steps": 0}
+        info |= {} if radius is None else {"radius": radius}
+        if not likelihood.ensemble_residual(x).sum().isfinite():
+            return replace(state, samples=x * math.nan), info
+        if memory.get("weighted") and likelihood.gaussian:
+            x = fallback.widened(x, likelihood, generator)
+
+        wait, posterior, shift = memory.get("wait", 0), None, None
+        adapts = radius is not None and self.radius is None
+        if not wait or (adapts and wait % RADIUS_WAIT == 0):
+            pairs = Pairs.of(x, likelihood, radius, generator)
+            if adapts:
+                memory["radius"] = list(Radius(*memory["radius"]).adjusted(model, pairs))
+        if wait:
+            memory["wait"] = wait - 1
+        else:
+            posterior, shift = self._improve(model, pairs, radius is None, memory, info, generator)
+
+        factor: Tensor | float = self.inflation
+        square_root = posterior is None and not fallback.is_exact(x, likelihood)
         if posterior is None:
-            posterior = _kalman(x, likelihood, radius, None) if noisy else analysis
-        return replace(
-            state, samples=spread_out(posterior, self.inflation, rotate, generator)
-        ), info
+            posterior = fallback.kalman(x, likelihood, radius, generator)
+        if self.inflation == 1 and square_root:
+            factor, memory["inflation"] = adapted(x, posterior, likelihood, memory.get("inflation"))
+        elif self.inflation == 1 and info["learned"] and not info["weighted"]:
+            factor, memory["lack"] = fallback.topped_up(
+                x, posterior, likelihood, memory.get("lack")
+            )
+        posterior = spread_out(posterior, factor, square_root, generator)
+        kept = {name: value for name, value in state.memory.items() if name not in RETIRED}
+        posterior = posterior if shift is None else posterior + shift
+        return State(state.time, posterior, None, kept | {"conditional": memory}), info
+
+    def _improve(
+        self,
+        model: Model,
+        pairs: Pairs,
+        is_global: bool,
+        memory: Memory,
+        info: Info,
+        generator: Generator,
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Learn from this step. Return a better posterior, or a shift of Kalman's, or neither."""
+        verdict, frame, law = None, None, None
+        if self.train_steps or "averaged" in memory:
+            verdict = judge(self._learn(model, pairs, memory, info, generator), memory)
+            info |= {"gain": verdict.gain, "learned": verdict.weight}
+            if verdict.moves and verdict.transport.features.layout.kind == "dense":
+                frame, law = verdict.transport.features.frame, verdict.whole.first()
+        posterior = None
+        if self.importance and is_global and self.samples > importance.MIN_EFFECTIVE * model.dim:
+            frame = frame or Frame.fit(pairs.residuals)
+            memory["weighted"] = weights_help(pairs, frame, memory)
+            if memory["weighted"]:
+                posterior = importance.resample(pairs, frame, law, generator)
+                info["weighted"] = float(posterior is not None)
+        busy = memory.get("weighted") or (verdict is not None and verdict.promising)
+        memory["idle"] = 0 if busy else memory.get("idle", 0) + 1
+        memory["wait"] = min(max(memory["idle"] - GRACE, 0), MAX_WAIT)
+        if posterior is not None or verdict is None:
+            return posterior, None
+        if verdict.moves:
+            return verdict.transport.members(verdict.held, verdict.whole), None
+        return None, verdict.shift
 
     def _learn(
-        self, model: Model, state: State, pairs: Pairs, generator: Generator
-    ) -> tuple[State, Tensor, Info]:
-        """Train on the replay and on three quarters of the pairs, and return their context."""
-        memory = state.memory if self.warm_start else {}
-        local, network = self._convolves(model), self.network_for(model, generator.device)
-        climate = update_climate(state.memory.get("climate"), pairs.forecast, local)
-        context = describe(pairs, climate, local)
-        held = len(pairs.u) - len(pairs.u) // 4
-        fresh = _examples(pairs.u[:held], context[:held], network.reach, generator)
-        replay = [*memory.get("replay", [])[1 - REPLAY_STEPS :], fresh]
-        u, contexts = (torch.cat(parts) for parts in zip(*replay, strict=True))
-        rows = self.batch_size or max(MIN_BATCH_ROWS, BATCH_VALUES // u.shape[1])
-        task = ConditionalMatching(network, u, contexts, u.shape[1] < model.dim, rows, generator)
-        fits = memory.get("fits", 0)
-        # The floor keeps the network able to follow a system that changes.
-        rate = self.learning_rate * max(0.1, 1 / (1 + fits / HALVING_FITS))
-        carried, info = self.fit(
-            network, task, memory.get("carried", {}), generator, self.train_steps, None, rate
-        )
-        weights = carried["weights"]
-        pairs_of_weights = zip(weights, memory.get("averaged", weights), strict=True)
-        kept: dict[str, Any] = {
-            "climate": climate,
-            "averaged": [a.lerp(b, AVERAGING**self.train_steps) for a, b in pairs_of_weights],
-        }
-        if self.warm_start:
-            kept |= {"carried": carried, "replay": replay, "fits": fits + 1}
-        return state.remember(**kept), context, info
+        self, model: Model, pairs: Pairs, memory: Memory, info: Info, generator: Generator
+    ) -> Transport:
+        """Train on the replay and on three quarters of the pairs. Return the averaged network."""
+        layout, grid = self._layout(model), model.geometry
+        grid = grid if isinstance(grid, Grid) and layout.kind == "conv" else None
+        memory |= {"layout": asdict(layout)}
+        memory["climate"] = update_climate(memory.get("climate"), pairs, layout)
+        features = Features(pairs, layout, memory["climate"], generator)
+        memory["updates"] = memory.get("updates", 0) + 1
+        settled = memory.get("weighted") and memory.get("fits", 0) >= HALVING_FITS
+        if self.train_steps and not (settled and memory["updates"] % WEIGHTED_WAIT):
+            network, past = self.network_for(model, generator.device), memory
+            if not self.warm_start:
+                past = {}
+            rows = slice(0, replay.members_needed(layout, features.count - features.count // 4))
+            fresh = replay.examples(
+                features.u[rows], features.own(rows), layout, grid, network.reach, generator
+            )
+            examples = replay.extended(past.get("replay", []), fresh)
+            size = self.batch_size or replay.batch_size(layout, features.count, fresh[0][0].numel())
+            drawn = replay.drawn(examples, 2 * size * self.train_steps, generator)
+            task = ConditionalMatching(network, layout, *drawn, size, generator)
+            fits, averaged = past.get("fits", 0), past.get("averaged")
+            # The floor keeps the network able to follow a system that changes.
+            rate = self.learning_rate * max(0.1, 1 / (1 + fits / HALVING_FITS))
+            carried = memory.get("carried", {"weights": averaged} if averaged else {})
+            carried, found = self.fit(
+                network, task, carried, generator, self.train_steps, None, rate
+            )
+            share = max(1 - AVERAGING**self.train_steps, 2 / (fits + 2))
+            memory["averaged"] = [
+                old.lerp(new, share) if new.is_floating_point() else new
+                for old, new in zip(averaged or carried["weights"], carried["weights"], strict=True)
+            ]
+            memory["carried"] = carried
+            memory |= {"replay": examples, "fits": fits + 1} if self.warm_start else {}
+            info |= {"loss": found["loss"], "train_steps": found["train_steps"]}
+        network = self.network_for(model, generator.device, memory["averaged"])
+        return Transport(network, features, grid, self.autocast)
 
-    def _law(self, network: ScoreNetwork, context: Tensor) -> Law:
-        if network.reach:
-            dim = context.shape[1]
-            sites = torch.arange(-network.reach, dim + network.reach, device=context.device)
-            context = context.index_select(1, sites % dim)
-        with torch.no_grad(), self.autocast(context.device):
-            return Law.given(network, context)
+    def _radius(self, model: Model, memory: Memory) -> float | None:
+        if self.radius is not None or not model.sensors.placed:
+            return self.radius
+        memory.setdefault("radius", list(Radius.first(model, self.samples)))
+        return Radius(*memory["radius"]).length(model)
 
-    def _to_noise(self, network: ScoreNetwork, context: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each sample carried to noise under its own context, and its gain there."""
-        rows, latent, gains = _rows(u.shape[1], u.device), [], []
-        for own, part in zip(context.split(rows), u.split(rows), strict=True):
-            law = self._law(network, own)
-            latent.append(law.to_noise(part))
-            gains.append(law.gain(part))
-        return torch.cat(latent), torch.cat(gains)
-
-    def _radius(self, model: Model) -> float | None:
-        if self.radius is None and model.ring and model.sensors.sites is not None:
-            return max(7.0, self.samples / 20)
-        return self.radius
-
-    def _convolves(self, model: Model) -> bool:
-        # A convolution sees the readings themselves only if it knows where they are.
-        preferred = model.sensors.sites is not None or model.dim > MAX_DENSE
-        assert isinstance(self.network, Network)
-        return self.network.convolves(model.ring, preferred)
+    def _layout(self, model: Model) -> Layout:
+        layout = Layout.of(model, self.network, self.flow)
+        if not self._stored:
+            return layout
+        stored, spec = Layout(**self._stored["layout"]), self.network
+        sized = {"width": spec.width, "depth": spec.depth} if isinstance(spec, Network) else {}
+        pretrained.require_fit(self.pretrained, stored, layout, sized)
+        return replace(layout, width=stored.width, depth=stored.depth, kernel=stored.kernel)
 
     def build(self, model: Model) -> ScoreNetwork:
-        spec, dim, local = self.network, model.dim, self._convolves(model)
-        assert isinstance(spec, Network)
-        size = outputs(dim, local)
-        if local:
-            inputs = FEATURES + SENSOR_FEATURES
-            return GatedConv(inputs, size, spec.width or 32, spec.depth or 4, spec.kernel)
-        inputs = dim * FEATURES + model.sensors.size * SENSOR_FEATURES
-        return GatedDense(dim, inputs, size, spec.width or 64, spec.depth or 3)
-
-
-def _kalman(
-    x: Tensor, likelihood: Likelihood, radius: float | None, noise: Tensor | None
-) -> Tensor:
-    """Return the EnKF's analysis, in which sample j sees y + colour(noiseⱼ) if there is noise."""
-    if noise is not None and likelihood.noise.correlation is not None:
-        # Under a correlated Σ, whiten undoes colour only up to a rotation.
-        noise = likelihood.noise.whiten(likelihood.noise.colour(noise))
-    if radius is not None:
-        return local_analysis(x, likelihood, radius, noise)[0]
-    return global_analysis(x, likelihood, noise)[0]
-
-
-def _rows(dim: int, device: torch.device) -> int:
-    """Return how many samples go through the network at once."""
-    return rows_per_chunk(32 * dim, device)
-
-
-def _examples(u: Tensor, context: Tensor, reach: int, generator: Generator) -> list[Tensor]:
-    """Return one step's share of the replay: whole samples, or patches with `reach` to spare."""
-    (samples, dim), device = u.shape, u.device
-    sites = min(dim, PATCH)
-    size = (sites + 2 * reach) * context.shape[2] if reach else context.shape[1]
-    count = min(samples, max(MIN_BATCH_ROWS, REPLAY_VALUES // size))
-    rows = torch.randperm(samples, generator=generator, device=device)[:count]
-    if not reach:
-        return [u[rows].half(), context[rows].half()]
-    starts = torch.randint(dim, (count, 1), generator=generator, device=device)
-    index = (starts + torch.arange(-reach, sites + reach, device=device)) % dim
-    return [u[rows[:, None], index[:, reach:-reach]].half(), context[rows[:, None], index].half()]
+        return self._layout(model).build(
+            None if isinstance(self.network, Network) else self.network
+        )

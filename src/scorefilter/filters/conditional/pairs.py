@@ -1,25 +1,30 @@
-"""Pairs of forecast samples and simulated observations, with what the EnKF explains taken out."""
+"""Training pairs: each member in turn plays the truth, and is analysed by the others alone."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
+from scorefilter.filters.conditional.left_out import Rows, everywhere, kalman, weighted
+from scorefilter.geometry.windows import NODE_GAP
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.moments import standardise
-from scorefilter.numerics.random import normal
+from scorefilter.numerics.random import balanced, normal
 
 # Directions with a smaller share of the variance than this hold rounding error alone.
 MIN_EIGENVALUE = 1e-10
+# The real reading is nudged by this share of its noise, to see how the estimate follows it.
+NUDGE = 0.1
+COARSE_GAP = 0.8
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Coordinates u = C^−½ (r/scale), in which residuals r have unit variance.
+    """Coordinates u = C^−½ (r/scale), in which residuals r are of order 1.
 
     Directions with no variance map to zero both ways, so what is known exactly stays so.
 
-    Shapes: `scale` is (dim,). C^½ and C^−½ are (dim, dim), or None where C is taken to be I.
+    Shapes: `scale` is (dim,) or (rows, dim). C^½ and C^−½ are (dim, dim), or None for C = I.
     """
 
     scale: Tensor
@@ -27,16 +32,20 @@ class Frame:
     inverse_root: Tensor | None = None
 
     @classmethod
-    def fit(cls, residuals: Tensor, decorrelate: bool) -> "Frame":
-        """Return the frame of residuals (samples, dim)."""
+    def fit(cls, residuals: Tensor) -> "Frame":
+        """Return the frame of residuals (samples, dim), decorrelated if they are enough."""
         u, _, scale = standardise(residuals)
-        if not decorrelate:
+        if len(u) <= 4 * u.shape[1]:
             return cls(scale)
         values, vectors = torch.linalg.eigh(u.T @ u / (len(u) - 1))
         live = values > MIN_EIGENVALUE
         root = values.clamp(min=MIN_EIGENVALUE).sqrt()
         # Symmetric roots change smoothly with time, so that u means the same from step to step.
         return cls(scale, vectors * (live * root) @ vectors.T, vectors * (live / root) @ vectors.T)
+
+    def rows(self, index: slice) -> "Frame":
+        """Return the frame of some rows."""
+        return self if self.scale.ndim == 1 else Frame(self.scale[index])
 
     def inward(self, r: Tensor) -> Tensor:
         """Return u, given r."""
@@ -51,54 +60,98 @@ class Frame:
 
 @dataclass(frozen=True)
 class Pairs:
-    """Draws (xⱼ, yⱼ) of the joint law, written as xⱼ = m + K(yⱼ − ȳ) + rⱼ.
+    """Draws (xⱼ, yⱼ) of the joint law, written as xⱼ = m₋ⱼ + K₋ⱼ(yⱼ − ȳ₋ⱼ) + rⱼ.
 
-    Tensors with samples + 1 rows have the real observation in the last.
+    The index −j means that member j is left out, so rⱼ is an honest error of the analysis.
 
     Attributes:
-        forecast: (samples, dim) the xⱼ.
-        analysis: (samples, dim) the EnKF's, m + K(y − ȳ) + rⱼ.
-        increments: (samples + 1, dim) K(yⱼ − ȳ).
-        u: (samples, dim) the rⱼ in `frame`.
-        predicted: (samples, m) g(xⱼ) − ȳ.
-        innovations: (samples + 1, m) yⱼ − ȳ.
+        mean: (dim,) the mean of all members.
+        anomalies: (members, dim) the members less that mean.
+        predicted: (members, m) the anomalies of g(xⱼ).
+        errors: (members, m) yⱼ − g(xⱼ).
+        innovations: (2, m) y − ȳ for the real reading, and for the nudged one.
+        fitted: The share of the members' degrees of freedom that an analysis uses up.
+        variance: (members + 1, dim) what the analysis leaves without each member, and with all.
+        wide, narrow: The Kalman increments at the localisation radius, and at half of it.
+        particle: The increments of tempered particle weights, at half of it.
     """
 
     likelihood: Likelihood
-    forecast: Tensor
-    analysis: Tensor
-    increments: Tensor
-    frame: Frame
-    u: Tensor
+    mean: Tensor
+    anomalies: Tensor
     predicted: Tensor
+    errors: Tensor
     innovations: Tensor
+    fitted: float
+    variance: Tensor
+    wide: Rows
+    narrow: Rows
+    particle: Rows
 
     @classmethod
     def of(
         cls,
-        forecast: Tensor,
-        analysis: Tensor,
+        x: Tensor,
         likelihood: Likelihood,
-        perturbations: Tensor,
-        decorrelate: bool,
+        radius: float | None,
         generator: Generator,
     ) -> "Pairs":
-        """Read the pairs off an EnKF analysis in which sample j saw y + colour(perturbationsⱼ)."""
-        anomalies, residuals = _centred(forecast), _centred(analysis)
-        increments = torch.cat([anomalies - residuals, (analysis - forecast).mean(0)[None]])
-        misfit = likelihood.ensemble_residual(forecast)
-        predicted = misfit.mean(0) - misfit
-        simulated = predicted - likelihood.noise.colour(perturbations)
-        innovations = torch.cat([simulated, misfit.mean(0)[None]])
-        frame = Frame.fit(residuals, decorrelate)
-        u = frame.inward(residuals)
-        if decorrelate or not frame.scale.all():
-            # Noise stands in where there is no variance, or predicting zero would pass for skill.
-            noise = normal((len(u), u.shape[1]), generator)
-            u += noise - frame.inward(frame.outward(noise))
-        return cls(likelihood, forecast, analysis, increments, frame, u, predicted, innovations)
+        """Simulate a reading from each member of the forecast x (members, dim), and analyse it."""
+        # Subtracting a member first keeps a constant variable exactly constant.
+        shifted = x - x[0]
+        mean, anomalies = x[0] + shifted.mean(0), shifted - shifted.mean(0)
+        misfit = likelihood.ensemble_residual(x)
+        predicted, innovation = misfit.mean(0) - misfit, misfit.mean(0)
+        if likelihood.gaussian:
+            errors = likelihood.noise.colour(balanced(len(x), likelihood.size, generator, x))
+        else:
+            errors = likelihood.simulate(x, generator) - likelihood.y + misfit
+        nudge = NUDGE * likelihood.noise.colour(normal((1, likelihood.size), generator).sign())[0]
+        innovations = torch.stack([innovation, innovation + nudge])
+        columns = torch.cat([predicted, errors, innovations])
+        count, given = len(x), (anomalies, columns, likelihood)
+        # On several axes the solves are most of the cost, and the network can mend coarser ones.
+        geometry = likelihood.sensors.geometry
+        gap = NODE_GAP if geometry is None or geometry.axes == 1 else COARSE_GAP
+        half = (None if radius is None else radius / 2, 2 * gap)
+        found = everywhere(kalman, *given, radius, gap)
+        fitted, variance, wide = found.tensor_split([1, count + 2])
+        narrow = wide if radius is None else everywhere(kalman, *given, *half)[count + 2 :]
+        analyses = (wide, narrow, everywhere(weighted, *given, *half))
+        rows = (Rows(*part.tensor_split([count, 2 * count])) for part in analyses)
+        readings = (predicted, errors, innovations)
+        return cls(
+            likelihood,
+            mean,
+            anomalies,
+            *readings,
+            float(fitted.mean()),
+            variance.clamp(min=0),
+            *rows,
+        )
 
+    @property
+    def kappa(self) -> float:
+        """N/(N − 1): a member lies this many times as far from the others' mean as from all's."""
+        return len(self.anomalies) / (len(self.anomalies) - 1)
 
-def _centred(x: Tensor) -> Tensor:
-    shifted = x - x[0]
-    return shifted.sub_(shifted.mean(0))
+    @property
+    def residuals(self) -> Tensor:
+        """(members, dim) the rⱼ."""
+        return self.kappa * self.anomalies - self.wide.own
+
+    @property
+    def simulated(self) -> Tensor:
+        """(members, m) yⱼ − ȳ₋ⱼ."""
+        return self.kappa * self.predicted + self.errors
+
+    def removed(self, analyses: Rows) -> float:
+        """Return the mean share of a member's squared distance that these analyses remove."""
+        before = (self.kappa * self.anomalies).square().sum(0)
+        after = (self.kappa * self.anomalies - analyses.own).square().sum(0)
+        geometry = self.likelihood.sensors.geometry
+        assert geometry is not None
+        before, after = (
+            v[: geometry.dim].view(geometry.fields, -1).sum(1) for v in (before, after)
+        )
+        return float((1 - after / before).nan_to_num(0, 0, 0).mean())

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from scorefilter.errors import InputError
-from scorefilter.io.atomic import replacing
+from scorefilter.storage.atomic import replacing
 
 FORMAT_VERSION = 1
 

@@ -1,0 +1,61 @@
+"""The conditional filter's Kalman analysis, and its answers to a forecast that is too narrow."""
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.filters.ensemble.analysis import global_analysis
+from scorefilter.filters.ensemble.local import local_analysis
+from scorefilter.filters.guard import evidence
+from scorefilter.models.likelihood import Likelihood
+from scorefilter.numerics.random import MAX_BALANCED_COLUMNS, balanced
+
+# A forecast is widened if that makes the reading this many nats likelier.
+SURPRISE = 4.0
+FACTORS = (0.5, 1, 2, 4, 8, 16)
+# Inflation follows the excess of the innovations' variance over this share, at this rate.
+TOLERATED, RATE, MAX_SHARE = 0.4, 0.02, 4.0
+
+
+def is_exact(x: Tensor, likelihood: Likelihood) -> bool:
+    """Return whether the members are so many that noise can be drawn with exact moments."""
+    columns = x.shape[1] + likelihood.size
+    return columns <= MAX_BALANCED_COLUMNS and len(x) >= 4 * (columns + 1)
+
+
+def kalman(x: Tensor, likelihood: Likelihood, radius: float | None, generator: Generator) -> Tensor:
+    """Return the square-root analysis of x (members, dim), or the perturbed one if exact."""
+    noise = balanced(len(x), likelihood.size, generator, x) if is_exact(x, likelihood) else None
+    if radius is not None:
+        return local_analysis(x, likelihood, radius, noise)[0]
+    return global_analysis(x, likelihood, noise)[0]
+
+
+def widened(x: Tensor, likelihood: Likelihood, generator: Generator) -> Tensor:
+    """Return the forecast, with noise added if the reading shows that the truth lies outside it.
+
+    Resampling can leave the samples on a thin sheet that misses the truth, and scaling would keep
+    them there. The noise is λ times each variable's spread, with the λ that best explains y.
+    """
+    plain, misfit = evidence(x, likelihood)
+    if misfit / 2 < SURPRISE + likelihood.size / 2:
+        return x
+    noise = x.std(0) * balanced(len(x), x.shape[1], generator, x)
+    best, factor = max((evidence(x + f * noise, likelihood)[0], f) for f in FACTORS)
+    return x + factor * noise if best > plain + SURPRISE else x
+
+
+def topped_up(
+    forecast: Tensor, analysis: Tensor, likelihood: Likelihood, share: float | None
+) -> tuple[Tensor, float]:
+    """Return factors (dim,) on the anomalies of a learned analysis, and their new `share`.
+
+    Left-out members already hold the sampling error, so the share stays 0 unless the innovations
+    show much more error than that, as they do when the model is wrong. The factors are those of
+    automatic inflation.
+    """
+    v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / likelihood.noise.std, 0)
+    excess = ((d.square() / (1 + v)).clamp(max=16) - 1).mean() / (v / (1 + v)).mean()
+    move = RATE * (float(excess.nan_to_num(0).clamp(-5, 5)) - TOLERATED)
+    share = min(max((share or 0.0) + move, 0.0), MAX_SHARE)
+    removed = (1 - analysis.var(0) / forecast.var(0)).nan_to_num(0, 0, 0).clamp(min=0)
+    return (1 + share * removed).sqrt(), share

@@ -1,0 +1,82 @@
+"""The recent examples on which the conditional filter's network is trained."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from scorefilter.filters.conditional.layout import Layout
+from scorefilter.geometry.grid import Grid
+
+# The replay holds this many values, 30 MB in half precision, from at most this many steps. One
+# step adds at most this share of them.
+VALUES, STEPS, SHARE = 15_000_000, 200, 1 / 32
+# The side of a training patch on a grid of one, two or three axes.
+PATCH = {1: 48, 2: 24, 3: 10}
+MIN_EXAMPLES = 4
+# A batch has this share of one step's residuals, within these bounds on their number. On a grid of
+# several axes each costs more, and the upper bound falls to match.
+BATCH_SHARE, MIN_BATCH, MAX_BATCH = 0.25, 1600, 20_000
+
+
+def members_needed(layout: Layout, members: int) -> int:
+    """Return how many of these members' contexts fill one step's share of the replay."""
+    return min(members, max(MIN_EXAMPLES, math.ceil(VALUES * SHARE / (10 * layout.dim))))
+
+
+def batch_size(layout: Layout, members: int, values: int) -> int:
+    """Return the examples in a batch, if each has this many residuals."""
+    most = MAX_BATCH / 9 ** (len(layout.shape) - 1)
+    # More members than a few dozen add little that is new about one forecast.
+    wanted = min(max(BATCH_SHARE * min(members, 40) * layout.dim, MIN_BATCH), most)
+    return max(2, round(wanted / values))
+
+
+def examples(
+    u: Tensor, context: Tensor, layout: Layout, grid: Grid | None, reach: int, generator: Generator
+) -> list[Tensor]:
+    """Return random residuals and their contexts, of which there are as many as the replay takes.
+
+    The built-in network learns from patches with `reach` cells to spare, so that a step's training
+    need not grow with the field. Shapes: u is (members, fields, *shape).
+    """
+    device, members = u.device, len(u)
+    if layout.kind == "cells":
+        u, context = u.movedim(1, -1).flatten(0, 1)[..., None], context.flatten(0, 1)[:, None]
+    if grid is None or not reach:
+        count = max(MIN_EXAMPLES, int(VALUES * SHARE / context[0].numel()))
+        rows = torch.randperm(len(u), generator=generator, device=device)[:count]
+        return [u[rows].half(), context[rows].half()]
+    sides = [min(size, PATCH[grid.axes]) for size in grid.shape]
+    size = context.shape[-1] * math.prod(side + 2 * reach for side in sides)
+    count = math.ceil(members * grid.cells / math.prod(sides))
+    count = min(count, max(MIN_EXAMPLES, int(VALUES * SHARE / size)))
+    rows = torch.randperm(max(count, members), generator=generator, device=device)[:count] % members
+    wide: list[Tensor] = [rows.view(-1, *[1] * grid.axes)]
+    inner = list(wide)
+    for axis, (length, side) in enumerate(zip(grid.shape, sides, strict=True)):
+        wraps = grid.periodic[axis]
+        places = length if wraps else length - side + 1
+        start = torch.randint(places, (count, 1), generator=generator, device=device)
+        cells = start + torch.arange(-reach, side + reach, device=device)
+        cells = cells % length if wraps else cells.clamp(0, length - 1)
+        shape = [count, *(-1 if other == axis else 1 for other in range(grid.axes))]
+        wide.append(cells.view(shape))
+        inner.append(cells[:, reach:-reach].reshape(shape))
+    return [u.movedim(1, -1)[tuple(inner)].movedim(-1, 1).half(), context[tuple(wide)].half()]
+
+
+def extended(replay: list[list[Tensor]], fresh: list[Tensor]) -> list[list[Tensor]]:
+    """Return the replay with one step's examples added, and the oldest dropped to make room."""
+    steps = min(STEPS, max(1, VALUES // fresh[1].numel()))
+    return [*replay, fresh][-steps:]
+
+
+def drawn(replay: list[list[Tensor]], count: int, generator: Generator) -> list[Tensor]:
+    """Return about `count` examples for one fit, evenly from the steps in the replay."""
+    if sum(len(u) for u, _ in replay) <= 2 * count:
+        return [torch.cat(parts) for parts in zip(*replay, strict=True)]
+    device, each = replay[0][0].device, math.ceil(count / len(replay))
+    picks = torch.rand(len(replay), each, generator=generator, device=device)
+    chosen = [(u, context, (pick * len(u)).long()) for (u, context), pick in zip(replay, picks)]  # noqa: B905
+    return [torch.cat([parts[k][parts[2]] for parts in chosen]) for k in (0, 1)]

@@ -1,0 +1,1 @@
+"""Files that are whole or absent, and archives that load without running code."""
