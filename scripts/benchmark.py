@@ -2,7 +2,9 @@
 
 import sys
 
+from scorefilter.app.pipes import quiet_on_closed_pipe
 from scorefilter.experiments.benchmark.cli import main
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with quiet_on_closed_pipe():
+        sys.exit(main())

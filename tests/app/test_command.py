@@ -1,5 +1,9 @@
 import json
+import os
 import re
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
+import yaml
 from omegaconf import OmegaConf
 from threadpoolctl import threadpool_info
 
@@ -78,6 +83,9 @@ def test_the_stored_config_has_the_sizes_really_used(command):
         ("hydra/launcher=slurm", "-m"),
         ("-m model=lorenz96 filter=enkf dim=10,3", "With dim=3:"),
         ("-m filter=enkf seed=0,1 hydra.sweep.subdir=same", "same folder"),
+        ("-m filter=enkf seed=0,1 hydra.sweep.subdir=${hydra.job.id}", "${hydra.job.num}"),
+        ("filter=enkf trainer.callbacks=[Timer]", "_target_"),
+        ("filter=enkf filter._target_=builtins.dict", "subclass of scorefilter.Filter"),
     ],
 )
 def test_a_wrong_setting_is_one_line_before_any_work(command, line, cause):
@@ -159,6 +167,81 @@ def test_a_yaml_can_hand_the_users_functions_to_model(command):
 def test_a_users_yaml_with_a_built_in_name_is_refused(command):
     Path("model/walk.yaml").rename("model/linear.yaml")
     assert "Rename it" in command("model=linear").err
+
+
+@pytest.mark.parametrize(
+    ("path", "flags", "status"),
+    [
+        ("own/config.yaml", "--config-dir own", 1),
+        ("conf/config.yaml", "", 0),
+        ("trainer/cpu.yaml", "", 0),
+    ],
+)
+def test_a_users_file_that_a_built_in_one_hides_is_never_passed_over_in_silence(
+    command, path, flags, status
+):
+    Path(path).parent.mkdir()
+    Path(path).write_text("seed: 5\n")
+    done = command(f"{WALK} steps=1 {flags}")
+
+    assert done.status == status
+    assert f"{path} is not read" in done.lines[0]
+
+
+def test_a_primary_config_of_ones_own_works_as_the_message_says(command):
+    Path("own").mkdir()
+    Path("own/mine.yaml").write_text("defaults: [config, _self_]\nseed: 5\n")
+
+    assert command(f"{WALK} --config-dir own --config-name mine").status == 0
+    assert OmegaConf.load("run/config.yaml").seed == 5
+
+
+@pytest.mark.parametrize(
+    ("subdir", "second"),
+    [
+        ("seed${seed}", "seed1"),
+        ("${hydra.job.override_dirname}", "*seed=1*"),
+        ("${now:%H%M%S%f}_${hydra.job.num}", "*_1"),
+    ],
+)
+def test_a_jobs_folder_can_be_named_by_interpolation(command, subdir, second):
+    line = "-m model=walk filter=enkf steps=1 seed=0,1 repeats=${steps} hydra.sweep.dir=sweep"
+
+    assert command(f"{line} hydra.sweep.subdir={subdir}").status == 0
+    (folder,) = Path("sweep").glob(second)
+    assert OmegaConf.load(folder / "config.yaml").seed == 1
+
+
+def test_cfg_shows_each_job_of_a_sweep_with_its_real_values(command):
+    done = command("-m filter=enkf,letkf --cfg job --resolve")
+    samples = [job["filter"]["samples"] for job in yaml.safe_load_all(done.out)]
+
+    assert samples == [scorefilter.EnKF().samples, scorefilter.LETKF().samples]
+    assert not Path("multirun").exists()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "assimilate.py --help",
+        "report.py --help",
+        "paper.py out --list",
+        pytest.param("benchmark.py --help", marks=pytest.mark.slow),
+    ],
+)
+def test_a_closed_pipe_ends_a_command_in_silence(line):
+    script, *arguments = line.split()
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [sys.executable, CONF.parent / "scripts" / script, *arguments],
+        stdout=writer,
+        stderr=subprocess.PIPE,
+    )
+    os.close(writer)
+
+    assert done.stderr == b""
+    assert done.returncode in (0, 128 + signal.SIGPIPE)
 
 
 def test_relative_paths_hold_when_hydra_changes_directory(command):

@@ -23,9 +23,9 @@ tuning:
   letkf: { samples: 7, inflation: 1.04, radius: 7.3 }
   enkf_matched: { samples: 40, square_root: true, radius: 51.0, inflation: 1.02 }
   letkf_matched: { samples: 40, radius: 51.0, inflation: 1.02 }
-  letkf_n10: { radius: 10.0, inflation: 1.04 }
+  letkf_n10: { radius: 10.0, inflation: 1.02 }
   ienkf: { samples: 40, lag: 2, inflation: 1.01 }
-  ienkf_n10: { radius: 10.0, inflation: 1.04 }
+  ienkf_n10: { radius: 10.0, inflation: 1.02, lag: 2 }
   bootstrap: { samples: 1000, jitter: 0.9, threshold: 0.35 }
   apf: { samples: 1000, jitter: 0.9, threshold: 1.0 }
   ensf: { samples: 100, sampler_steps: 100, noise_floor: 0.15, final_alpha: 0.5 }

@@ -10,12 +10,14 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 
 from scorefilter.app import signals
-from scorefilter.app.config import CONF
+from scorefilter.app.config import CONF, hidden
 from scorefilter.app.config.loader import create_hydra
+from scorefilter.app.launch.compose import show
 from scorefilter.app.launch.launch import launch
 from scorefilter.app.launch.sweep import plan
 from scorefilter.app.launch.task import Origin
 from scorefilter.app.messages import one_line
+from scorefilter.app.pipes import closed_outputs, quiet_on_closed_pipe
 from scorefilter.errors import InputError
 
 GROUPS = ("model", "filter", "filter/guidance", "network", "trainer", "logger", "experiment")
@@ -28,6 +30,7 @@ examples:
 """
 
 
+@quiet_on_closed_pipe()
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command, and exit: with 0 only if every job has finished."""
     try:
@@ -37,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"Interrupted by {stop.name} before any work.", file=sys.stderr)
         raise
     except Exception as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        unread = isinstance(error, BrokenPipeError) and closed_outputs()
+        if unread or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         print(f"Error: {one_line(error)}", file=sys.stderr)
         status = 1
@@ -58,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     add("overrides", nargs="*", metavar="KEY=VALUE", help="a key or a group, from those below")
     add("-h", "--help", action="store_true", help="show this help")
     add("-m", "--multirun", action="store_true", help="sweep over each KEY=A,B,...")
-    add("-cd", "--config-dir", metavar="DIR", help="a folder of your own, with model/NAME.yaml")
+    add("-cd", "--config-dir", metavar="DIR", help="a folder of your own, with GROUP/NAME.yaml")
     add("-cn", "--config-name", metavar="NAME", default="config", help="the primary config")
     add("-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and run nothing")
     add("--resolve", action="store_true", help="with --cfg, fill in each ${...}")
@@ -75,11 +79,14 @@ def _command(args: argparse.Namespace) -> int:
     hydra = create_hydra(origin.folders)
     GlobalHydra.instance().initialize(hydra)
     name, overrides = args.config_name, args.overrides
+    named = None if args.config_dir is None else Path(args.config_dir).expanduser().absolute()
+    for warning in hidden.check_primary(name, origin.folders, named):
+        print(f"Warning: {warning}", file=sys.stderr)
     if args.cfg:
-        hydra.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
+        show(hydra, name, overrides, args.multirun, args.cfg, args.package, args.resolve)
         return 0
-    _refuse_hidden(origin.folders, overrides)
-    return launch(hydra, name, overrides, plan(hydra, name, overrides, args.multirun), origin)
+    planned = plan(hydra, name, overrides, args.multirun, origin.folders)
+    return launch(hydra, name, overrides, planned, origin)
 
 
 def _user_folders(given: str | None) -> tuple[Path, ...]:
@@ -90,20 +97,6 @@ def _user_folders(given: str | None) -> tuple[Path, ...]:
         if not folders[0].is_dir():
             raise InputError(f"--config-dir {given} is not a folder. Check the path.")
     return tuple(f for f in dict.fromkeys(folders) if f.is_dir() and f.resolve() != CONF)
-
-
-def _refuse_hidden(folders: Sequence[Path], overrides: Sequence[str]) -> None:
-    """Hydra takes the built-in file where both have one name, and would not say so."""
-    for group, _, values in (item.partition("=") for item in overrides):
-        for value in values.split(",") if group in GROUPS else ():
-            built_in = CONF / group / f"{value}.yaml"
-            for own in (folder / group / f"{value}.yaml" for folder in folders):
-                if (
-                    own.is_file()
-                    and built_in.is_file()
-                    and own.read_bytes() != built_in.read_bytes()
-                ):
-                    raise InputError(f"{own} has the name of a built-in {group}. Rename it.")
 
 
 def _help(folders: Sequence[Path]) -> str:
@@ -120,5 +113,5 @@ def _help(folders: Sequence[Path]) -> str:
     # The file's own comments describe the keys. Its first paragraph is the list of defaults.
     keys = (CONF / "config.yaml").read_text(encoding="utf-8").partition("\n\n")[2]
     groups = "\n".join(["groups, chosen as GROUP=NAME:", *lines, ""])
-    title = "keys (--cfg job adds those of the chosen model and filter):\n"
+    title = "keys (--cfg job --resolve adds those of the chosen model and filter):\n"
     return "\n".join([_parser().format_help(), EXAMPLES, groups, title, keys.rstrip()])

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from scorefilter.app.launch.planned import planned_jobs
+from scorefilter.app.pipes import quiet_on_closed_pipe
 
 
+@quiet_on_closed_pipe()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = argparse.ArgumentParser(

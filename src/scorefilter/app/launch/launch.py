@@ -1,7 +1,6 @@
 """Start a plan's jobs through Hydra, and show how they ended."""
 
 import shlex
-import shutil
 from contextlib import ExitStack
 
 from hydra._internal.hydra import Hydra
@@ -40,10 +39,13 @@ def launch(hydra: Hydra, name: str, overrides: list[str], plan: Plan, origin: Or
         except Exception as error:
             if not plan.root.is_dir() or isinstance(error, InputError | OSError):
                 raise
-            cause = str(error) if isinstance(error, slurm.JobsGone) else one_line(error)
+            cause = one_line(error)
             progress.say(f"Error: The launcher stopped ({cause:.300}). To go on, {resume}")
             causes = [folder.read_error(job.run_dir) for job in plan.jobs]
-    return _report(plan, causes)
+    status = _report(plan, causes)
+    if status and plan.launcher == "slurm":
+        progress.say(f"To go on with the jobs that are left, {resume}")
+    return status
 
 
 def _resources(plan: Plan) -> list[str]:
@@ -56,13 +58,8 @@ def _resources(plan: Plan) -> list[str]:
         if settings.n_jobs == -1:
             wanted["n_jobs"] = max(1, min(cpu_count() // threads, len(plan.jobs)))
     if plan.launcher == "slurm":
-        if shutil.which("sbatch") is None:
-            raise InputError("SLURM's sbatch is not on the PATH. Use hydra/launcher=joblib here.")
-        if settings.cpus_per_task is None:
-            wanted["cpus_per_task"] = threads
-        asked = settings.gpus_per_node is not None or settings.gres or settings.gpus_per_task
-        if not asked and any(trainer["accelerator"] == "gpu" for trainer in trainers):
-            wanted["gpus_per_node"] = 1
+        gpu = any(trainer["accelerator"] == "gpu" for trainer in trainers)
+        wanted = slurm.resources(settings, threads, gpu)
     return [f"hydra.launcher.{key}={value}" for key, value in wanted.items()]
 
 
@@ -80,30 +77,33 @@ def _run(
     if plan.launcher is None:
         return [hydra.run(name, task, [*overrides, "hydra.mode=RUN"]).return_value]
     with ExitStack() as stack:
-        if plan.launcher == "slurm":
-            progress.say(f"Submitting {len(labels)} jobs to SLURM. They write to {plan.root}")
-            stack.enter_context(slurm.watched(plan.settings.submitit_folder))
         if task.parallel:
             left = [job for job in plan.jobs if not job.finished]
             totals = {job.run_dir: job.config["steps"] * job.config["repeats"] for job in left}
             stack.enter_context(progress.gathered(totals))
         if task.parallel and plan.launcher == "joblib":
             stack.enter_context(signals.forwarded())
-        batches = hydra.multirun(name, task, [*overrides, "hydra.mode=MULTIRUN"])
+        overrides = [*overrides, "hydra.mode=MULTIRUN"]
+        if plan.launcher == "slurm":
+            return slurm.run(hydra, name, overrides, plan, task)
+        batches = hydra.multirun(name, task, overrides)
     return [returned.return_value for batch in batches for returned in batch]
 
 
 def _report(plan: Plan, causes: list[str | None]) -> int:
     summaries = [folder.read_summary(job.run_dir) for job in plan.jobs]
     rows = [
-        (_title(plan, job), summary or ("failed" if cause else "unfinished"))
-        for job, summary, cause in zip(plan.jobs, summaries, causes, strict=True)
+        (
+            _title(plan, job),
+            summary or ("failed" if folder.read_error(job.run_dir) else "unfinished"),
+        )
+        for job, summary in zip(plan.jobs, summaries, strict=True)
     ]
     if plan.launcher is not None or summaries[0]:
         print(table(rows))
     print(f"Output: {plan.root}", flush=True)
-    for job, cause in zip(plan.jobs, causes, strict=True):
-        if cause:
+    for job, summary, cause in zip(plan.jobs, summaries, causes, strict=True):
+        if cause and not summary:
             progress.say(f"Error: {job.label and f'With {job.label}: '}{cause}")
     return 0 if all(summaries) else 1
 

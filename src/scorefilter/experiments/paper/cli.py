@@ -9,6 +9,7 @@ from pathlib import Path
 from scorefilter.app.config import compose_job
 from scorefilter.app.folder import Busy
 from scorefilter.app.messages import one_line
+from scorefilter.app.pipes import quiet_on_closed_pipe
 
 # Each case's overrides, and its number of repeats.
 CASES = {
@@ -110,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@quiet_on_closed_pipe()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = _parser()
