@@ -4,7 +4,6 @@ defaults:
   - override /model: kuramoto
 
 steps: 300
-width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 40, square_root: true, inflation: 1.02, radius: 100.0 }
   letkf: { samples: 16, inflation: 1.04, radius: 51.0 }

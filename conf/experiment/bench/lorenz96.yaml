@@ -17,7 +17,6 @@ model:
   prior_std: 0.1
   shocks: false
   spin_up: true
-width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 40, inflation: 1.04 }
   letkf: { samples: 7, inflation: 1.04, radius: 7.3 }

@@ -16,7 +16,6 @@ model:
   obs_std: 0.05
   shocks: false
   spin_up: true
-width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 20, radius: 7.3, inflation: 1.04 }
   letkf: { samples: 20, radius: 10.0, inflation: 1.02 }

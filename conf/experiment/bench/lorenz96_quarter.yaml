@@ -17,7 +17,6 @@ model:
   obs_std: 1.0
   shocks: false
   spin_up: true
-width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   letkf: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
   letkf_d400_n10: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }

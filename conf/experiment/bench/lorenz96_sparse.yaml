@@ -16,7 +16,6 @@ model:
   obs_std: 0.7071067811865476
   shocks: false
   spin_up: true
-width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   enkf: { samples: 400, inflation: 1.01 }
   letkf: { samples: 400, inflation: 1.01, radius: 7.3 }

@@ -6,7 +6,7 @@ defaults:
 steps: 300
 model:
   coverage: 0.25
-width: ${oc.select:tuning.${filter.name}.width,null}
 tuning:
   letkf: { samples: 20, radius: 1560.0, relaxation: 0.6, inflation: 1.0 }
+  conditional: { samples: 20 }
   ensf: { samples: 20, sampler_steps: 20, noise_floor: 1.0, final_alpha: 0.05 }

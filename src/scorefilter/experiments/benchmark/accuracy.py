@@ -68,12 +68,15 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
 
     Every row of a benchmark has the same observations on each seed.
     """
-    lines, warned = [], []
+    lines, smoothed, warned = [], [], []
     drawn: dict[str, dict[str, list[Result]]] = {}
     for row in rows:
         results = _run(trials, row, seeds, extra)
         lines.append([row.benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
         warned += _warnings(row, results)
+        if all("smoothed_rmse" in result for result in results):
+            errors = [second_half(result, "smoothed_rmse") for result in results]
+            smoothed.append([*lines[-1][:4], _cell(errors, 3)])
         if not any("failed" in result for result in results):
             drawn.setdefault(row.benchmark, {})[row.label] = results
         print("  ".join(lines[-1]), flush=True)
@@ -82,6 +85,8 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
     scores = ["RMSE", "CRPS", "Spread / RMSE", "In mean squares"]
     costs = ["Forecasts a step", "Seconds a step"]
     table = markdown(["Benchmark", "Filter", "Samples", *scores, *costs], lines)
+    if smoothed:
+        table += "\n" + markdown(["Benchmark", "Filter", "Samples", "RMSE", "Smoothed"], smoothed)
     return f"{table}\n{_warned(warned)}"
 
 

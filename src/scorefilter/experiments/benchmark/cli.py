@@ -12,6 +12,7 @@ PARTS = {
     "accuracy": "every filter on every benchmark",
     "dependability": "how many runs of the rows given by --only lose track",
     "long": "3,000 steps of the two hard benchmarks",
+    "learning": "ablations, reuse and cost of the conditional filter with 20 members",
     "speed": "cost of a step, against yardsticks and against dimension",
     "large": "full runs at up to a million variables",
     "smoothing": "cost of smoothing against the length of the record",
@@ -73,7 +74,15 @@ def _measure(args: argparse.Namespace) -> str:
     import torch
     from threadpoolctl import threadpool_limits
 
-    from scorefilter.experiments.benchmark import accuracy, fields, rows, smoothing, speed, tune
+    from scorefilter.experiments.benchmark import (
+        accuracy,
+        fields,
+        learning,
+        rows,
+        smoothing,
+        speed,
+        tune,
+    )
     from scorefilter.experiments.benchmark.trial import Trials
 
     # The variable reaches DAPPER and the runs that have a process of their own.
@@ -90,10 +99,9 @@ def _measure(args: argparse.Namespace) -> str:
 
     if args.part == "long":
         return accuracy.long_runs(trials, wanted(rows.HARD), args.set)
-    if args.part == "speed":
-        return "\n".join(
-            speed.SECTIONS[name](trials, args.set) for name in wanted([*speed.SECTIONS])
-        )
+    if args.part in ("speed", "learning"):
+        sections = speed.SECTIONS if args.part == "speed" else learning.SECTIONS
+        return "\n".join(sections[name](trials, args.set) for name in wanted([*sections]))
     if args.part == "smoothing":
         return smoothing.scaling(wanted([*smoothing.CASES]), args.set)
     if args.part == "fields":

@@ -14,6 +14,7 @@ VARIANTS = {
         ("lorenz96_sparse", 400, 20),
         ("lorenz96_sparse", 400, 10),
         ("lorenz96_quarter", 400, 10),
+        ("lorenz96_counts", 400, 20),
         ("lorenz96", None, 10),
         ("kuramoto", None, 20),
     )
@@ -76,6 +77,7 @@ ITERATIVE_PEERS: dict[str, dict[str, Any]] = {
 }
 # The ablations are run where the network has something to add.
 HARD = ("lorenz63", "lorenz96_sparse")
+SMOOTHED = "lorenz96_sparse"
 
 
 def rows(benchmark: str) -> list[Row]:
@@ -95,8 +97,7 @@ def rows(benchmark: str) -> list[Row]:
     # Inflation goes first: a filter that loses track would otherwise settle for too short a radius.
     local = {**wide, "radius": radii}
     either = {**wide, "radius": [*radii, None]} if placed else wide
-    tuned = {key: local[key] for key in local if key in tuning.get("conditional", ())}
-    add("conditional", conditional, search=tuned)
+    add("conditional", conditional, *["smooth=true"] * (benchmark == SMOOTHED))
     if benchmark != "sqg":
         add("conditional, no training", conditional, "filter.train_steps=0")
     if benchmark in HARD:
@@ -116,6 +117,8 @@ def rows(benchmark: str) -> list[Row]:
         choice = (f"filter={name.partition('_')[0]}", f"filter.name={name}")
         if name in tuning:
             add(name, *choice, search=search)
+        if name == "ienkf" and benchmark == SMOOTHED:
+            add("ienkf, smoothed", *choice, "smooth=true")
         if name in tuning and name in peers:
             add(f"{name} in DAPPER", *choice, peer={})
         if name == "ienkf" and benchmark in ITERATIVE_PEERS:

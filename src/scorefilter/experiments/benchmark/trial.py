@@ -40,7 +40,8 @@ def settings(overrides: Sequence[str]) -> dict[str, Any]:
 def _settings(cfg: DictConfig) -> dict[str, Any]:
     model: Any = OmegaConf.to_container(cfg.model, resolve=True)
     model = {key: value for key, value in model.items() if value is not None}
-    return {"model": model, "filter": filter_settings(cfg), "steps": cfg.steps, "seed": cfg.seed}
+    chosen = {"model": model, "filter": filter_settings(cfg), "steps": cfg.steps, "seed": cfg.seed}
+    return chosen | ({"smooth": cfg.smooth} if cfg.smooth else {})
 
 
 @lru_cache(maxsize=4)
@@ -154,19 +155,23 @@ class Trials:
 
 
 def _run(filter: Filter, chosen: dict[str, Any]) -> Result:
+    smooth = chosen.get("smooth", False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FilterWarning)
-        run = Assimilation(simulate(chosen), filter, seed=chosen["seed"])
+        run = Assimilation(simulate(chosen), filter, seed=chosen["seed"], smooth=smooth)
         filter.prepare()
         began = time.process_time()
         try:
             for _ in run:
-                pass
+                # A smoother's backward pass comes after the last step, and is not timed.
+                spent = time.process_time() - began
         except FilterError as error:
             result: Result = {"failed": str(error)}
         else:
-            result = {"seconds": (time.process_time() - began) / run.recorder.count}
+            result = {"seconds": spent / run.recorder.count}
             result |= {name: run.recorder.arrays[name].tolist() for name in CURVES}
+            if smooth:
+                result["smoothed_rmse"] = run.recorder.arrays["smoothed_rmse"].tolist()
     messages = [str(item.message) for item in caught if item.category is FilterWarning]
     return result | {"samples": filter.samples, "warnings": messages}
 
