@@ -15,6 +15,8 @@ SURPRISE = 4.0
 FACTORS = (0.5, 1, 2, 4, 8, 16)
 # Inflation follows the excess of the innovations' variance over this share, at this rate.
 TOLERATED, RATE, MAX_SHARE = 0.4, 0.02, 4.0
+# Very few members do best a little too narrow, and are allowed this excess over their number.
+FEW_TOLERATED = 6.0
 
 
 def is_exact(x: Tensor, likelihood: Likelihood) -> bool:
@@ -57,7 +59,8 @@ def topped_up(
     """
     v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / likelihood.noise.std, 0)
     excess = ((d.square() / (1 + v)).clamp(max=16) - 1).mean() / (v / (1 + v)).mean()
-    move = RATE * (float(excess.nan_to_num(0).clamp(-5, 5)) - TOLERATED)
+    tolerated = max(TOLERATED, FEW_TOLERATED / len(forecast))
+    move = RATE * (float(excess.nan_to_num(0).clamp(-5, 5)) - tolerated)
     share = min(max((share or 0.0) + move, 0.0), MAX_SHARE)
     removed = (1 - analysis.var(0) / forecast.var(0)).nan_to_num(0, 0, 0).clamp(min=0)
     return (1 + share * removed).sqrt(), share

@@ -37,6 +37,8 @@ from scorefilter.numerics.trees import to_device
 
 # The learning rate has halved after this many fits.
 HALVING_FITS = 100
+# After this many, a network on a field has little left to learn, and takes a share of the steps.
+MATURE_FITS, MATURE_SHARE = 300, 0.4
 # The share of the averaged weights that one optimiser step keeps.
 AVERAGING = 0.95
 # The network is trained at every step for this long. While it does not help, the wait between two
@@ -62,8 +64,8 @@ class ConditionalFilter(LearnedFilter):
 
     Args:
         samples: The number of members, at least 8.
-        train_steps: Optimiser steps in one filtering step. With 0, a `pretrained` network is used
-            as it is, and otherwise there is none.
+        train_steps: The most optimiser steps in one filtering step. With 0, a `pretrained` network
+            is used as it is, and otherwise there is none.
         warm_start: Carry the weights, the optimiser state and a replay of recent pairs forward.
         pretrained: Start from the network of a finished run's folder, or of a file of
             `OnlineFilter.save`. A grid may have another size.
@@ -215,18 +217,18 @@ class ConditionalFilter(LearnedFilter):
             fresh = replay.examples(
                 features.u[rows], features.own(rows), layout, grid, network.reach, generator
             )
+            fits, averaged = past.get("fits", 0), past.get("averaged")
+            mature = fits >= MATURE_FITS and layout.kind != "dense"
+            steps = math.ceil(self.train_steps * (MATURE_SHARE if mature else 1))
             examples = replay.extended(past.get("replay", []), fresh)
             size = self.batch_size or replay.batch_size(layout, features.count, fresh[0][0].numel())
-            drawn = replay.drawn(examples, 2 * size * self.train_steps, generator)
+            drawn = replay.drawn(examples, 2 * size * steps, generator)
             task = ConditionalMatching(network, layout, *drawn, size, generator)
-            fits, averaged = past.get("fits", 0), past.get("averaged")
             # The floor keeps the network able to follow a system that changes.
             rate = self.learning_rate * max(0.1, 1 / (1 + fits / HALVING_FITS))
             carried = memory.get("carried", {"weights": averaged} if averaged else {})
-            carried, found = self.fit(
-                network, task, carried, generator, self.train_steps, None, rate
-            )
-            share = max(1 - AVERAGING**self.train_steps, 2 / (fits + 2))
+            carried, found = self.fit(network, task, carried, generator, steps, None, rate)
+            share = max(1 - AVERAGING**steps, 2 / (fits + 2))
             memory["averaged"] = [
                 old.lerp(new, share) if new.is_floating_point() else new
                 for old, new in zip(averaged or carried["weights"], carried["weights"], strict=True)
