@@ -1,5 +1,5 @@
 _target_: scorefilter.Network
-kind: conv # periodic convolutions, for a model on a ring
+kind: conv # convolutions, for a model on a Grid
 width: ${width}
 depth: ${default:Network} # hidden layers; unset, the filter's own number
-kernel: ${default:Network} # sites that a convolution spans
+kernel: ${default:Network} # cells that a convolution spans

@@ -1,8 +1,8 @@
 """The particle smoother: each step's particles, weighted again by what became of them.
 
 Where the model has a transition density, each particle draws parents by the Metropolis backward
-kernel of Bunch and Godsill (2013). The chain starts at the true parent, so a few steps do, and the
-cost is linear (Dau and Chopin 2023). Without one, the true parent is all there is (Kitagawa 1996).
+kernel in Dau and Chopin (2023). The chain starts at the true parent, so a few steps do, and the
+cost is linear. Without one, the true parent is all there is (Kitagawa 1996).
 """
 
 import math
