@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from importlib import metadata
 from typing import Any, Unpack
 
@@ -157,6 +158,7 @@ def results_of(run: Assimilation) -> xr.Dataset:
     return results.assign_attrs(filter=repr(run.filter), seed=run.seed, **versions)
 
 
+@cache
 def _version(package: str) -> str:
     try:
         return metadata.version(package)

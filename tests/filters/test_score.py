@@ -126,7 +126,7 @@ def test_each_safeguard_can_be_switched_off_and_matters(switch):
     assert off > 3 * on
 
 
-def test_a_long_ring_is_tracked_by_a_convolution_trained_on_patches():
+def test_a_long_ring_is_tracked_by_a_convolution():
     states = []
     filter = sf.ScoreFilter(samples=40)
     results = sf.assimilate(sf.lorenz96(430), filter=filter, steps=8, observers=[states.append])

@@ -61,6 +61,10 @@ class UserFunction:
 
     def checked(self, result: Any, x: Tensor, columns: int | None) -> Tensor:
         """Return a result as a tensor like x, after checking its shape."""
+        # An integrator comes here several times a step, and on a small state the checks would show.
+        same = type(result) is Tensor and result.dtype is x.dtype and result.device == x.device
+        if same and result.shape == (x.shape[0], columns):
+            return result
         if not isinstance(result, Tensor | np.ndarray):
             raise InputError(
                 f"{self.role} must return a tensor of shape ({len(x)}, {columns or 'sensors'}), "

@@ -17,7 +17,7 @@ def rows_per_chunk(columns: int, device: torch.device) -> int:
 def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """Return `function(*tensors)` for a function that treats each row on its own."""
     first = tensors[0]
-    rows = rows_per_chunk(max(1, first[0].numel()), first.device)
+    rows = rows_per_chunk(max(1, first.numel() // max(1, len(first))), first.device)
     if rows >= len(first):
         return function(*tensors)
     head = function(*(tensor[:rows] for tensor in tensors))

@@ -190,7 +190,9 @@ def _misses(model: Model, time: float, y: np.ndarray, record: dict[str, Any]) ->
     """Return the readings' mean distance from their forecast, in the sensors' own deviations."""
     sensors, row = model.sensors, torch.from_numpy(y)
     if sensors.gaussian:
-        std = sensors.noise_at(time, row.isnan()).std
+        std = sensors.noise.at(time, row.device, row.isnan() if sensors.noise.varies else None).std
     else:
         std = sensors.ask(torch.from_numpy(record["mean"])[None], time, Law.variance)[0].sqrt()
-    return float(((row - torch.from_numpy(record["predicted"])).abs() / std).nanmean())
+    misses = np.abs(y - record["predicted"]) / std.numpy()
+    known = misses[~np.isnan(misses)]
+    return float(known.sum()) / max(1, len(known))
