@@ -21,7 +21,7 @@ COLOURS = {
     "ensf": "#999933",
     "enkf": "#CC79A7",
     "letkf": "#009E73",
-    "ienkf": "#222222",
+    "ienkf": "#999999",
     "apf": "#D55E00",
     "bootstrap": "#E69F00",
     "kalman": "#882255",

@@ -12,6 +12,8 @@ import torch
 
 from scorefilter.api import assimilate
 from scorefilter.errors import FilterWarning
+from scorefilter.experiments.benchmark.curves import save_curves
+from scorefilter.experiments.benchmark.rows import rows
 from scorefilter.experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
 from scorefilter.filters.base import Filter, State
 from scorefilter.filters.conditional.filter import ConditionalFilter
@@ -61,6 +63,16 @@ def _filtered(problem: Problem, filter: Filter, seed: int, keep: Path | None = N
     return {name: results[name].values[0].tolist() for name in ("rmse", "spread")} | {
         "seconds": seconds
     }
+
+
+def curves(trials: Trials, extra: list[str]) -> str:
+    """Draw the error against time beside the rivals', over the three seeds of the main table."""
+    runs = {
+        row.label: [trials.ours([*row.overrides, *extra, f"seed={seed}"]) for seed in range(3)]
+        for row in rows("lorenz96_sparse_d400_n20")
+    }
+    title = "Sparsely observed Lorenz-96, with 400 variables and 20 members"
+    return f"![{title}]({save_curves(title, runs, trials.folder / 'few_members.png').name})\n"
 
 
 def ablations(trials: Trials, extra: list[str]) -> str:
@@ -161,6 +173,7 @@ def cost(trials: Trials, extra: list[str]) -> str:
 
 
 SECTIONS: dict[str, Callable[[Trials, list[str]], str]] = {
+    "curves": curves,
     "ablations": ablations,
     "wrong_model": wrong_model,
     "frozen": frozen,
