@@ -67,7 +67,7 @@ class Recorder:
     def put(self, index: int, record: dict[str, Any]) -> None:
         """Store values in one row."""
         for name, value in record.items():
-            if name not in AXES and getattr(value, "ndim", 0):
+            if name not in AXES and isinstance(value, np.ndarray) and value.ndim:
                 value = self._full(name, value, ~np.isnan(record["observations"]))
             if name not in self.arrays and name not in self.on_disk:
                 self._allocate(name, np.shape(value))

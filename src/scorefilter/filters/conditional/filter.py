@@ -222,8 +222,8 @@ class ConditionalFilter(LearnedFilter):
             steps = math.ceil(self.train_steps * (MATURE_SHARE if mature else 1))
             examples = replay.extended(past.get("replay", []), fresh)
             size = self.batch_size or replay.batch_size(layout, features.count, fresh[0][0].numel())
-            drawn = replay.drawn(examples, 2 * size * steps, generator)
-            task = ConditionalMatching(network, layout, *drawn, size, generator)
+            u, contexts = replay.drawn(examples, 2 * size * steps, generator)
+            task = ConditionalMatching(network, layout, u, contexts, size, generator)
             # The floor keeps the network able to follow a system that changes.
             rate = self.learning_rate * max(0.1, 1 / (1 + fits / HALVING_FITS))
             carried = memory.get("carried", {"weights": averaged} if averaged else {})
