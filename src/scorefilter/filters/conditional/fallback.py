@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
+from scorefilter.filters.conditional.pairs import Pairs
 from scorefilter.filters.ensemble.analysis import global_analysis
 from scorefilter.filters.ensemble.local import local_analysis
 from scorefilter.filters.guard import evidence
@@ -17,6 +18,9 @@ FACTORS = (0.5, 1, 2, 4, 8, 16)
 TOLERATED, RATE, MAX_SHARE = 0.4, 0.02, 4.0
 # Very few members do best a little too narrow, and are allowed this excess over their number.
 FEW_TOLERATED = 6.0
+# Where the squared innovations, which should average 1, exceed this, the variance grows by the
+# excess, up to a limit, times this gain over the number of members.
+USUAL_SQUARE, MAX_ASTRAY, ASTRAY_GAIN = 1.5, 6.0, 1.4
 
 
 def is_exact(x: Tensor, likelihood: Likelihood) -> bool:
@@ -48,19 +52,20 @@ def widened(x: Tensor, likelihood: Likelihood, generator: Generator) -> Tensor:
     return x + factor * noise if best > plain + SURPRISE else x
 
 
-def topped_up(
-    forecast: Tensor, analysis: Tensor, likelihood: Likelihood, share: float | None
-) -> tuple[Tensor, float]:
+def topped_up(pairs: Pairs, analysis: Tensor, share: float | None) -> tuple[Tensor, float]:
     """Return factors (dim,) on the anomalies of a learned analysis, and their new `share`.
 
-    Left-out members already hold the sampling error, so the share stays 0 unless the innovations
-    show much more error than that, as they do when the model is wrong. The factors are those of
-    automatic inflation.
+    Left-out members already hold the usual sampling error, so two cases are left. A small ensemble
+    loses the truth in one place at a time, and is widened where the innovations are large. A wrong
+    model makes them large everywhere. The share then rises from 0, and acts as automatic inflation.
     """
-    v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / likelihood.noise.std, 0)
-    excess = ((d.square() / (1 + v)).clamp(max=16) - 1).mean() / (v / (1 + v)).mean()
-    tolerated = max(TOLERATED, FEW_TOLERATED / len(forecast))
+    count, noise = len(analysis), pairs.likelihood.noise.std
+    v = (pairs.predicted / noise).var(0)
+    squares = ((pairs.innovations[0] / noise).square() / (1 + v)).clamp(max=16)
+    excess = (squares - 1).mean() / (v / (1 + v)).mean()
+    tolerated = max(TOLERATED, FEW_TOLERATED / count)
     move = RATE * (float(excess.nan_to_num(0).clamp(-5, 5)) - tolerated)
     share = min(max((share or 0.0) + move, 0.0), MAX_SHARE)
-    removed = (1 - analysis.var(0) / forecast.var(0)).nan_to_num(0, 0, 0).clamp(min=0)
-    return (1 + share * removed).sqrt(), share
+    removed = (1 - analysis.var(0) / pairs.anomalies.var(0)).nan_to_num(0, 0, 0).clamp(min=0)
+    astray = (pairs.nearby(squares) - USUAL_SQUARE).clamp(0, MAX_ASTRAY)
+    return (1 + share * removed + ASTRAY_GAIN / count * astray).sqrt(), share

@@ -144,12 +144,13 @@ class ConditionalFilter(LearnedFilter):
         adapts = radius is not None and self.radius is None
         if not wait or (adapts and wait % RADIUS_WAIT == 0):
             pairs = Pairs.of(x, likelihood, radius, generator)
+            if not wait:
+                posterior, shift = self._improve(model, pairs, memory, info, generator)
             if adapts:
-                memory["radius"] = list(Radius(*memory["radius"]).adjusted(model, pairs))
+                adjusted = Radius(*memory["radius"]).adjusted(model, pairs, posterior is not None)
+                memory["radius"] = list(adjusted)
         if wait:
             memory["wait"] = wait - 1
-        else:
-            posterior, shift = self._improve(model, pairs, radius is None, memory, info, generator)
 
         factor: Tensor | float = self.inflation
         square_root = posterior is None and not fallback.is_exact(x, likelihood)
@@ -158,22 +159,14 @@ class ConditionalFilter(LearnedFilter):
         if self.inflation == 1 and square_root:
             factor, memory["inflation"] = adapted(x, posterior, likelihood, memory.get("inflation"))
         elif self.inflation == 1 and info["learned"] and not info["weighted"]:
-            factor, memory["lack"] = fallback.topped_up(
-                x, posterior, likelihood, memory.get("lack")
-            )
+            factor, memory["lack"] = fallback.topped_up(pairs, posterior, memory.get("lack"))
         posterior = spread_out(posterior, factor, square_root, generator)
         kept = {name: value for name, value in state.memory.items() if name not in RETIRED}
         posterior = posterior if shift is None else posterior + shift
         return State(state.time, posterior, None, kept | {"conditional": memory}), info
 
     def _improve(
-        self,
-        model: Model,
-        pairs: Pairs,
-        is_global: bool,
-        memory: Memory,
-        info: Info,
-        generator: Generator,
+        self, model: Model, pairs: Pairs, memory: Memory, info: Info, generator: Generator
     ) -> tuple[Tensor | None, Tensor | None]:
         """Learn from this step. Return a better posterior, or a shift of Kalman's, or neither."""
         verdict, frame, law = None, None, None
@@ -182,7 +175,7 @@ class ConditionalFilter(LearnedFilter):
             info |= {"gain": verdict.gain, "learned": verdict.weight}
             if verdict.moves and verdict.transport.features.layout.kind == "dense":
                 frame, law = verdict.transport.features.frame, verdict.whole.first()
-        posterior = None
+        posterior, is_global = None, pairs.radius is None
         if self.importance and is_global and self.samples > importance.MIN_EFFECTIVE * model.dim:
             frame = frame or Frame.fit(pairs.residuals)
             memory["weighted"] = weights_help(pairs, frame, memory)

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.filters.conditional.left_out import Rows, everywhere, kalman, weighted
+from scorefilter.filters.ensemble.local import Patches
 from scorefilter.geometry.windows import NODE_GAP
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.moments import standardise
@@ -16,6 +17,12 @@ MIN_EIGENVALUE = 1e-10
 # The real reading is nudged by this share of its noise, to see how the estimate follows it.
 NUDGE = 0.1
 COARSE_GAP = 0.8
+
+
+def _node_gap(likelihood: Likelihood) -> float:
+    # On several axes the solves are most of the cost, and the network can mend coarser ones.
+    geometry = likelihood.sensors.geometry
+    return NODE_GAP if geometry is None or geometry.axes == 1 else COARSE_GAP
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,7 @@ class Pairs:
     The index −j means that member j is left out, so rⱼ is an honest error of the analysis.
 
     Attributes:
+        radius: The localisation radius, if any.
         mean: (dim,) the mean of all members.
         anomalies: (members, dim) the members less that mean.
         predicted: (members, m) the anomalies of g(xⱼ).
@@ -77,6 +85,7 @@ class Pairs:
     """
 
     likelihood: Likelihood
+    radius: float | None
     mean: Tensor
     anomalies: Tensor
     predicted: Tensor
@@ -110,9 +119,7 @@ class Pairs:
         innovations = torch.stack([innovation, innovation + nudge])
         columns = torch.cat([predicted, errors, innovations])
         count, given = len(x), (anomalies, columns, likelihood)
-        # On several axes the solves are most of the cost, and the network can mend coarser ones.
-        geometry = likelihood.sensors.geometry
-        gap = NODE_GAP if geometry is None or geometry.axes == 1 else COARSE_GAP
+        gap = _node_gap(likelihood)
         half = (None if radius is None else radius / 2, 2 * gap)
         found = everywhere(kalman, *given, radius, gap)
         fitted, variance, wide = found.tensor_split([1, count + 2])
@@ -122,6 +129,7 @@ class Pairs:
         readings = (predicted, errors, innovations)
         return cls(
             likelihood,
+            radius,
             mean,
             anomalies,
             *readings,
@@ -144,6 +152,24 @@ class Pairs:
     def simulated(self) -> Tensor:
         """(members, m) yⱼ − ȳ₋ⱼ."""
         return self.kappa * self.predicted + self.errors
+
+    def nearby(self, values: Tensor) -> Tensor:
+        """Return (dim,) the tapered mean of values (m,) over the readings near each variable.
+
+        It fades to zero far from all readings. Without a radius, every reading is near.
+        """
+        if self.radius is None:
+            return values.mean().expand_as(self.mean)
+        likelihood, sensors = self.likelihood, self.likelihood.sensors
+        assert sensors.geometry is not None
+        columns = likelihood.scatter(torch.stack([values, torch.ones_like(values)]), 0).T
+        windows = sensors.windows(likelihood.time, self.radius, values.device, _node_gap(likelihood))
+        patches = Patches(self.mean[None], sensors.geometry.dim)
+        for window in windows.batches(len(self.anomalies)):
+            sums = window.root_weight.square()[:, None] @ columns[window.sensors]
+            patches.add(window, sums.expand(-1, patches.cut(window).shape[1], -1))
+        total, weight = patches.blended()
+        return total / weight.clamp(min=1)
 
     def removed(self, analyses: Rows) -> float:
         """Return the mean share of a member's squared distance that these analyses remove."""

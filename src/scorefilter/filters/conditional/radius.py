@@ -12,9 +12,12 @@ from scorefilter.filters.conditional.pairs import Pairs
 from scorefilter.models.model import Model
 
 # One step does not show the noise that a short radius feeds into the next forecasts. While an
-# analysis uses less than this share of the members' degrees of freedom, chance correlations are
-# harmless, and the radius may remove up to `BONUS` less than its half does.
-HARMLESS, BONUS = 0.08, 0.5
+# analysis uses less than this share of the members' degrees of freedom, and fewer than this number,
+# chance correlations are harmless, and the radius may remove up to `BONUS` less than its half does.
+HARMLESS, HARMLESS_COUNT, BONUS = 0.08, 4.0, 0.5
+# The network blends the two analyses, so the shorter one too must reach a sensor. While it moves
+# the members, the radius is drawn up to this many times the distance between sensors.
+REACH = 1.75
 # The most that one step moves it, in octaves, and the number of steps after which it moves slowly.
 MAX_MOVE, SETTLING = 0.25, 20
 # It takes this many values in an octave, so that the windows are seldom searched anew.
@@ -49,13 +52,16 @@ class Radius(NamedTuple):
         assert model.geometry is not None
         return model.geometry.resolution * 2 ** (self.rung / RUNGS)
 
-    def adjusted(self, model: Model, pairs: Pairs) -> "Radius":
-        """Return the radius for the next step."""
-        geometry = model.geometry
+    def adjusted(self, model: Model, pairs: Pairs, learned: bool) -> "Radius":
+        """Return the radius for the next step, given whether the network moves the members."""
+        geometry, count = model.geometry, len(pairs.anomalies)
         assert geometry is not None
         wide, narrow = pairs.removed(pairs.wide), pairs.removed(pairs.narrow)
         removed = self.removed + (max(wide, narrow) - self.removed) / min(self.steps + 1, 10)
-        pull = (wide - narrow) / max(removed, 1e-3) + BONUS * max(0, 1 - pairs.fitted / HARMLESS)
+        spare = 1 - pairs.fitted / min(HARMLESS, HARMLESS_COUNT / count)
+        pull = (wide - narrow) / max(removed, 1e-3) + BONUS * max(spare, 0)
+        if learned and (short := math.log2(REACH * _sensor_gap(model)) - self.octaves) > 0:
+            pull = max(pull, short)
         pace = max(0.2, SETTLING / (SETTLING + self.steps))
         move = pace * min(max(3 * pull, -MAX_MOVE), MAX_MOVE)
         across = 4 * geometry.cells ** (1 / geometry.axes)

@@ -15,7 +15,7 @@ from scorefilter.networks.layers import ScoreNetwork, padded
 from scorefilter.numerics.chunks import rows_per_chunk
 
 # A member that is left out of its own gain is not pulled in, so its noise is cut off here.
-MAX_NOISE = 4.0
+MAX_NOISE = 3.0
 # Each member has the error of a filter that lacks it, and the mean of them all has less. The spread
 # is narrowed by this much, over the number of members.
 SURPLUS = 0.2

@@ -17,8 +17,9 @@ USUAL, LEAST, MOST = 1.8, 0.02, 4.0
 PULL = 0.3
 # The change in its logarithm for each unit of relative excess in the innovations.
 RATE = 0.05
-# The weight of the noisier of the two estimates of the forecast's error.
-UNSPANNED = 0.2
+# The noisier of the two estimates of the forecast's error has a weight within these bounds. Between
+# them, it is that estimate's precision, relative to the ensemble's variance, over the last value.
+LEAST_WEIGHT, MOST_WEIGHT, PRECISE = 0.2, 0.8, 40.0
 # The excess is measured against the spread of about the last ten steps.
 MEMORY = 0.9
 
@@ -64,9 +65,10 @@ def adapted(
     e = likelihood.ensemble_residual(analysis).mean(0) / std
     # One reading of a wide forecast, or one outlier, must not outvote the rest.
     weight = 1 / (1 + v) / (d.square() / (1 + v) / 16).clamp(min=1)
-    excess = float((weight * (torch.lerp(d * (d - e), d.square() - 1, UNSPANNED) - v)).mean())
     spread = float((v / (1 + v)).mean())
     recent = MEMORY * recent + (1 - MEMORY) * spread if recent else spread
+    unspanned = min(max(len(d) * recent**2 / 2 / PRECISE, LEAST_WEIGHT), MOST_WEIGHT)
+    excess = float((weight * (torch.lerp(d * (d - e), d.square() - 1, unspanned) - v)).mean())
     if math.isfinite(excess) and recent > 0:
         push = min(max(excess / recent, -10), 10) - PULL * math.log(share / usual)
         share *= math.exp(RATE * push)
