@@ -1,14 +1,18 @@
 """The conditional filter with a small ensemble on a field."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
 
 import scorefilter as sf
+from scorefilter.filters.conditional.fallback import topped_up
 from scorefilter.filters.conditional.features import Features, update_climate
 from scorefilter.filters.conditional.layout import Layout
 from scorefilter.filters.conditional.pairs import Pairs
-from scorefilter.filters.conditional.skill import RealSkill
+from scorefilter.filters.conditional.skill import RealSkill, judge
+from scorefilter.filters.conditional.transport import Transport
 from scorefilter.geometry.windows import taper
 from scorefilter.numerics.random import normal, stream
 
@@ -72,7 +76,7 @@ def test_real_readings_show_that_changing_an_exact_gain_is_worthless(factor, bes
     x = normal((60, 3000), generator)
     x = (x - x.mean(0)) / x.std(0)
     pairs = pairs_of(model, x, 2**0.5 * normal((3000,), generator), 0.4)
-    least, most = skill.add(pairs, factor * pairs.wide.whole).weights()
+    least, most = skill.add(pairs, factor * pairs.wide.whole[:2]).weights()
     assert best - 0.3 < least < best < most < best + 0.3
 
 
@@ -83,6 +87,36 @@ def test_real_readings_find_the_weight_that_removes_a_bias():
     # The truth is 1 and the analysis ½ on average, so half of a correction of 1 is right.
     least, most = RealSkill().add(pairs, torch.ones(2, 3000).double()).weights()
     assert 0.4 < least < 0.5 < most < 0.6
+
+
+def test_a_small_ensemble_is_widened_only_near_readings_that_it_misses():
+    model, x = sf.linear(40, ring=True), normal((10, 40), stream(0, 0, "test"))
+    x, y = (x - x.mean(0)) / x.std(0), torch.zeros(40).double()
+    y[10], y[30] = 5, torch.nan
+    factors, share = topped_up(pairs_of(model, x, y, 2.0), x, None)
+    weights = taper(abs(np.arange(40) - 10), 2.0)
+    # The innovation's variance should be 2, so its square is 12.5 times what it should be.
+    astray = (12.5 * weights / weights.sum() - 1.5).clip(min=0)
+    assert share == 0 and astray[10] > 2
+    assert factors.numpy() == pytest.approx(np.sqrt(1 + 0.08 * astray))
+
+
+def test_a_correction_that_ignores_the_reading_does_not_move_the_mean():
+    generator, model = stream(0, 0, "test"), sf.linear(30, ring=True)
+    pairs = pairs_of(model, normal((12, 30), generator), normal((30,), generator), 3.0)
+    layout = Layout.of(model, sf.Network(), flow=True)
+    features = Features(pairs, layout, update_climate(None, pairs, layout), generator)
+    network, found = layout.build(None), []
+    for constant in (0.0, 1.0):
+        for name, weights in network.named_parameters():
+            weights.data.fill_(constant * name.endswith("bias"))
+        transport = Transport(network, features, model.geometry, lambda _: nullcontext())
+        # Real readings have confirmed the network, as far as this memory goes.
+        verdict = judge(transport, {"real_odd": [1e6, 1e6, 1.0]})
+        assert verdict.weight == pytest.approx(1) and verdict.shift.abs().max() < 1e-6
+        found.append(transport.members(verdict.held, verdict.whole).mean(0))
+    assert transport.corrections(verdict.whole).min() > 0.3
+    assert torch.allclose(*found, atol=1e-5)
 
 
 @pytest.fixture(scope="module")

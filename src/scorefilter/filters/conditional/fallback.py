@@ -20,7 +20,7 @@ TOLERATED, RATE, MAX_SHARE = 0.4, 0.02, 4.0
 FEW_TOLERATED = 6.0
 # Where the squared innovations, which should average 1, exceed this, the variance grows by the
 # excess, up to a limit, times this gain over the number of members.
-USUAL_SQUARE, MAX_ASTRAY, ASTRAY_GAIN = 1.5, 6.0, 1.4
+USUAL_SQUARE, MAX_ASTRAY, ASTRAY_GAIN = 1.5, 6.0, 0.8
 
 
 def is_exact(x: Tensor, likelihood: Likelihood) -> bool:

@@ -96,7 +96,7 @@ class Features:
         return self._context(rows, [a.real[rows] for a in self._analyses], innovations)
 
     def whole(self) -> Tensor:
-        """Return the contexts of the real and the nudged reading, with every member."""
+        """Return the contexts of the pairs' four `innovations`, with every member."""
         last = slice(self.count, None)
         return self._context(last, [a.whole for a in self._analyses], self.pairs.innovations)
 

@@ -43,7 +43,7 @@ MATURE_FITS, MATURE_SHARE = 300, 0.4
 AVERAGING = 0.95
 # The network is trained at every step for this long. While it does not help, the wait between two
 # fits then grows by one with each, up to this many steps.
-GRACE, MAX_WAIT = 20, 64
+GRACE, MAX_WAIT = 40, 64
 # Meanwhile the radius is adjusted at one step in this many.
 RADIUS_WAIT = 4
 # Where importance weights do the work, a settled network is trained at one step in this many.
@@ -113,7 +113,7 @@ class ConditionalFilter(LearnedFilter):
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         state = super().start(model, time, generator)
-        names = ("averaged", "climate", "fits", "radius", "learning", "real")
+        names = ("averaged", "climate", "fits", "radius", "learning", "real", "real_odd")
         given = {name: self._stored[name] for name in names if name in self._stored}
         return state.remember(conditional=to_device(given, generator.device))
 

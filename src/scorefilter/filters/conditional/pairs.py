@@ -77,7 +77,7 @@ class Pairs:
         anomalies: (members, dim) the members less that mean.
         predicted: (members, m) the anomalies of g(xⱼ).
         errors: (members, m) yⱼ − g(xⱼ).
-        innovations: (2, m) y − ȳ for the real reading, and for the nudged one.
+        innovations: (4, m) y − ȳ for the real reading and the nudged one, and their negatives.
         fitted: The share of the members' degrees of freedom that an analysis uses up.
         variance: (members + 1, dim) what the analysis leaves without each member, and with all.
         wide, narrow: The Kalman increments at the localisation radius, and at half of it.
@@ -117,6 +117,7 @@ class Pairs:
             errors = likelihood.simulate(x, generator) - likelihood.y + misfit
         nudge = NUDGE * likelihood.noise.colour(normal((1, likelihood.size), generator).sign())[0]
         innovations = torch.stack([innovation, innovation + nudge])
+        innovations = torch.cat([innovations, -innovations])
         columns = torch.cat([predicted, errors, innovations])
         count, given = len(x), (anomalies, columns, likelihood)
         gap = _node_gap(likelihood)
@@ -163,7 +164,9 @@ class Pairs:
         likelihood, sensors = self.likelihood, self.likelihood.sensors
         assert sensors.geometry is not None
         columns = likelihood.scatter(torch.stack([values, torch.ones_like(values)]), 0).T
-        windows = sensors.windows(likelihood.time, self.radius, values.device, _node_gap(likelihood))
+        windows = sensors.windows(
+            likelihood.time, self.radius, values.device, _node_gap(likelihood)
+        )
         patches = Patches(self.mean[None], sensors.geometry.dim)
         for window in windows.batches(len(self.anomalies)):
             sums = window.root_weight.square()[:, None] @ columns[window.sensors]

@@ -61,7 +61,7 @@ class RealSkill(NamedTuple):
 
     def add(self, pairs: Pairs, corrections: Tensor) -> "RealSkill":
         """Return the skill with Δ (2, dim) added, for the real reading and for the nudged one."""
-        likelihood, analyses = pairs.likelihood, pairs.mean + pairs.wide.whole
+        likelihood, analyses = pairs.likelihood, pairs.mean + pairs.wide.whole[:2]
         before, after = (
             likelihood.noise.whiten(likelihood.residual(x))
             for x in (analyses, analyses + corrections)
@@ -90,11 +90,11 @@ class Verdict:
 
     Attributes:
         held: The laws of the members that were tested.
-        whole: The laws of the real and the nudged reading, given all members.
+        whole: The laws of the pairs' `innovations`, the real one first, given all members.
         gain: What those members gained.
         moves: Whether the network is to carry the members.
         weight: 1 if so, and else the weight on its correction of the mean alone.
-        shift: (dim,) that correction, times the weight.
+        shift: (dim,) that correction's odd part in the innovation, times the weight.
         promising: Whether training is still worth its cost at every step.
     """
 
@@ -118,21 +118,30 @@ def judge(transport: Transport, memory: dict[str, Any]) -> Verdict:
     if not math.isfinite(gain := float(gains.mean())):
         time = pairs.likelihood.time
         raise FilterError(f"Training diverged at time {time:g}. Lower learning_rate.")
-    skill, real = Skill(*memory.get("learning", ())).add(gains), RealSkill(*memory.get("real", ()))
+    # What does not depend on the reading smooths the mean. That lowers this step's error, and
+    # raises that of later forecasts, so a shift keeps only what changes sign with the innovation.
+    odd = (corrections[:2] - corrections[2:]) / 2
+    skill = Skill(*memory.get("learning", ())).add(gains)
+    real, real_odd = (RealSkill(*memory.get(name, ())) for name in ("real", "real_odd"))
     # Stein's lemma holds for Gaussian noise alone.
-    real = real.add(pairs, corrections) if gaussian else real
-    memory |= {"learning": list(skill), "real": list(real)}
+    if gaussian:
+        real, real_odd = real.add(pairs, corrections[:2]), real_odd.add(pairs, odd)
+    memory |= {"learning": list(skill), "real": list(real), "real_odd": list(real_odd)}
 
     # A correction whose best weight is ½ does as much harm as good.
     least, most = real.weights()
     ample = max(MIN_GAIN, (2 if features.layout.kind == "dense" else 1) / count)
     moves = skill.exceeds(ample) and most > 0.5
     moves = moves or (skill.exceeds(MIN_GAIN_OF_FEW) and (least > 0.5 or not gaussian))
-    weight = float(moves)
+    # Going back and forth is worse than either update, so it takes less to stay than to begin.
+    if memory.get("moves") and skill.exceeds(MIN_GAIN):
+        moves = moves or not gaussian or least + most > 1
+    memory["moves"] = moves
+    weight, (least, most) = float(moves), real_odd.weights()
     if not moves and least > 0 and count < MANY:
         weight = min((least + most) / 2, 2 * least, 1.0)
     promising = weight > 0 or skill.total > MIN_GAIN_OF_FEW / 2 * skill.weight
-    return Verdict(transport, held, whole, gain, moves, weight, weight * corrections[0], promising)
+    return Verdict(transport, held, whole, gain, moves, weight, weight * odd[0], promising)
 
 
 def weights_help(pairs: Pairs, frame: Frame, memory: dict[str, Any]) -> bool:

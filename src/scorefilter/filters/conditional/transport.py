@@ -63,7 +63,7 @@ class Transport:
         return torch.cat([part.mean(2) for part in gains.chunk(2, 2)])
 
     def corrections(self, whole: Law) -> Tensor:
-        """Return (2, dim) what the network adds to the analysis of the real and nudged readings."""
+        """Return (4, dim) what the network adds to the analysis of each of the `innovations`."""
         last = self.features.frame.rows(slice(self.features.count, None))
         return self._full(last.outward(whole.mean.flatten(1)))
 
@@ -72,7 +72,8 @@ class Transport:
 
         It goes to noise under its own law, and back under that of the real reading given the same
         other members, so that errors which the two share cancel. The ensemble is then centred on
-        the mean of the estimates. `held` has the laws of the last members, to be used again.
+        the mean of the estimates, less the mean correction for the simulated readings, which an
+        exact update would not have. `held` has the laws of the last members, to be used again.
         """
         features, pairs = self.features, self.features.pairs
         count, members, means = features.count, [], []
@@ -85,7 +86,7 @@ class Transport:
             if features.layout.kind != "dense":
                 noise = noise.clamp(-MAX_NOISE, MAX_NOISE)
             members.append(frame.outward(real.from_noise(noise).flatten(1)))
-            means.append(frame.outward(real.mean.flatten(1)))
+            means.append(frame.outward((real.mean - law.mean).flatten(1)))
         if count < MANY:
             analyses = analyses - pairs.anomalies / (count - 1)
         # The network leaves estimated parameters as the Kalman analysis has them.

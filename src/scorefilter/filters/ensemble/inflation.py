@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -13,13 +14,15 @@ from scorefilter.numerics.random import normal, orthonormal
 
 # The adaptive share's usual value is this over √members. It starts there, and stays within bounds.
 USUAL, LEAST, MOST = 1.8, 0.02, 4.0
-# How hard it is drawn back to that value, as an excess for each unit of their log ratio.
-PULL = 0.3
-# The change in its logarithm for each unit of relative excess in the innovations.
+# How hard it is drawn back to that value, as an excess for each unit of their log ratio. Here and
+# below, the first number holds for few readings, and the second for many.
+PULL = (0.3, 0.1)
+# The weight of the noisier of the two estimates of the forecast's error.
+UNSPANNED = (0.2, 0.8)
+# Few and many, as the precision of that estimate in units of the ensemble's variance.
+PRECISION = (6.0, 12.0)
+# The change in the share's logarithm for each unit of relative excess in the innovations.
 RATE = 0.05
-# The noisier of the two estimates of the forecast's error has a weight within these bounds. Between
-# them, it is that estimate's precision, relative to the ensemble's variance, over the last value.
-LEAST_WEIGHT, MOST_WEIGHT, PRECISE = 0.2, 0.8, 40.0
 # The excess is measured against the spread of about the last ten steps.
 MEMORY = 0.9
 
@@ -56,7 +59,8 @@ def adapted(
     The share a rises while they exceed the ensemble's variance v, and falls while they do not.
 
     Too much inflation raises the error along with the spread, so the innovations alone would let a
-    drift far. It is therefore also drawn towards the share that sampling error usually takes.
+    drift far. It is therefore also drawn towards the share that sampling error usually takes. The
+    more readings there are, the weaker is that pull, and the more the first estimate counts.
     """
     usual = USUAL / math.sqrt(len(forecast))
     share, recent = memory or (usual, 0.0)
@@ -67,10 +71,11 @@ def adapted(
     weight = 1 / (1 + v) / (d.square() / (1 + v) / 16).clamp(min=1)
     spread = float((v / (1 + v)).mean())
     recent = MEMORY * recent + (1 - MEMORY) * spread if recent else spread
-    unspanned = min(max(len(d) * recent**2 / 2 / PRECISE, LEAST_WEIGHT), MOST_WEIGHT)
+    precision = len(d) * recent**2 / 2
+    pull, unspanned = (float(np.interp(precision, PRECISION, ends)) for ends in (PULL, UNSPANNED))
     excess = float((weight * (torch.lerp(d * (d - e), d.square() - 1, unspanned) - v)).mean())
     if math.isfinite(excess) and recent > 0:
-        push = min(max(excess / recent, -10), 10) - PULL * math.log(share / usual)
+        push = min(max(excess / recent, -10), 10) - pull * math.log(share / usual)
         share *= math.exp(RATE * push)
     share = min(max(share, LEAST), MOST)
     removed = (1 - _variance(analysis) / _variance(forecast)).nan_to_num(0, 0, 0).clamp(min=0)
