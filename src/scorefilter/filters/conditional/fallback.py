@@ -1,6 +1,5 @@
 """The conditional filter's Kalman analysis, and its answers to a forecast that is too narrow."""
 
-import torch
 from torch import Generator, Tensor
 
 from scorefilter.filters.conditional.pairs import Pairs
