@@ -1,0 +1,87 @@
+format_version: 1
+dim: 8
+beta: 0.1
+guard: true
+width: 4
+samples: 8
+warm_start: true
+steps: 3
+smooth: true
+repeats: 1
+seed: 0
+keep_models: false
+observations: null
+truth: null
+controls: null
+columns: null
+read:
+  time_column: null
+  missing: null
+  encoding: null
+  decimal: null
+  date_order: null
+  sheet: null
+  blank_rows: null
+estimate: {}
+tuning: {}
+model:
+  prior_mean: null
+  prior_std: null
+  prior_cov: null
+  prior_samples: null
+  geometry: null
+  stations: null
+  station_fields: null
+  obs_std: null
+  obs_cov: null
+  likelihood: null
+  bounds: null
+  angles: null
+  start_time: null
+  time_unit: null
+  _target_: scorefilter.lorenz96
+  dim: 8
+  beta: 0.1
+  forcing: 8.0
+  dt: 0.01
+  substeps: 1
+  integrator: euler
+  observation: cube
+  stride: 1
+  shocks: true
+  spin_up: false
+filter:
+  _target_: scorefilter.ConditionalFilter
+  name: conditional
+  guard: true
+  network:
+    _target_: scorefilter.Network
+    kind: auto
+    width: 4
+    depth: 1
+    kernel: 5
+  warm_start: true
+  precision: 32-true
+  samples: 8
+  train_steps: 5
+  pretrained: null
+  flow: true
+  radius: null
+  inflation: 1.0
+  importance: true
+  batch_size: null
+  learning_rate: 0.005
+network:
+  _target_: scorefilter.Network
+  kind: auto
+  width: 4
+  depth: 1
+  kernel: 5
+trainer:
+  accelerator: cpu
+  precision: 32-true
+  threads: 1
+  callbacks: null
+logger:
+  name: none
+sha256: {}
