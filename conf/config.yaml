@@ -11,9 +11,9 @@ defaults:
 
 dim: null # state dimension; the model sets its default
 beta: null # the β of dX = drift·dt + β·dW; the model sets its default
-guard: false # the shock guard; on for models whose truth has shocks
-width: null # hidden width of the network; unset, the paper's for the model and size
-samples: null # samples, members or particles; unset, the filter's or the preset's number
+guard: false # widen the forecast when the readings show a jump; on for models whose truth has such shocks
+width: null # hidden width of the network; unset, the filter chooses
+samples: null # samples, members or particles; unset, the preset's number, or else the filter's
 warm_start: true # carry weights and optimiser state from step to step
 steps: null # observation times; unset, the model's usual number or all rows of the file
 smooth: false # also estimate each state from later observations: true for all, or a lag in steps

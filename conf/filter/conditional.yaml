@@ -4,8 +4,8 @@ guard: ${guard}
 network: ${network}
 warm_start: ${warm_start}
 precision: ${trainer.precision}
-samples: ${default:ConditionalFilter} # J, the ensemble's size
-train_steps: ${default:ConditionalFilter} # optimiser steps in a filtering step; 0: a frozen network, or none
+samples: ${default:ConditionalFilter} # members, at least 8
+train_steps: ${default:ConditionalFilter} # most optimiser steps in a filtering step; 0 freezes a pretrained network, or leaves the network out
 pretrained: ${default:ConditionalFilter} # start from the network of this finished run or saved filter
 flow: ${default:ConditionalFilter} # false learns only a mean and a spread
 radius: ${default:ConditionalFilter} # localisation radius in the geometry's units; unset, it adapts

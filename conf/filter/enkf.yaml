@@ -2,7 +2,7 @@ _target_: scorefilter.EnKF
 name: enkf # its label, and its key in a preset's tuning
 guard: ${guard}
 samples: ${default:EnKF} # members
-square_root: ${default:EnKF} # false perturbs the observations
+square_root: ${default:EnKF} # true transforms the anomalies; false perturbs the observations
 inflation: ${default:EnKF} # factor on the anomalies after an update, or auto
 relaxation: ${default:EnKF} # share of the lost spread to give back, from 0 to 1
-radius: ${default:EnKF} # localisation radius in the geometry's units
+radius: ${default:EnKF} # localisation radius in the geometry's units; unset, no localisation

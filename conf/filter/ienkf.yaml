@@ -6,4 +6,4 @@ lag: ${default:IterativeEnKF} # observation times back to the ensemble that is c
 iterations: ${default:IterativeEnKF} # most Gauss–Newton steps in an update
 inflation: ${default:IterativeEnKF} # factor on the anomalies after an update, or auto
 relaxation: ${default:IterativeEnKF} # share of the lost spread to give back, from 0 to 1
-radius: ${default:IterativeEnKF} # localisation radius in the geometry's units
+radius: ${default:IterativeEnKF} # localisation radius in the geometry's units; unset, no localisation
