@@ -127,3 +127,12 @@ def test_a_function_draws_the_initial_ensemble_from_the_seed(draw):
     assert a.shape == (100, 2) and a.min() > 5 and a.max() < 6
     assert torch.equal(before[0], torch.get_rng_state())
     assert np.array_equal(before[1], np.random.get_state()[1])
+
+
+@pytest.mark.parametrize("make", [sf.LETKF, sf.IterativeEnKF, sf.ConditionalFilter, sf.ScoreFilter])
+def test_a_radius_that_reaches_no_other_cell_is_warned_of(make, recwarn):
+    model = sf.linear(geometry=sf.Grid((3, 3), spacing=100), stations=[[50, 50]])
+    make(radius=50.0).check(model)
+    assert not recwarn
+    with pytest.warns(sf.FilterWarning, match="radius=7 is in the geometry's units.* 100 apart"):
+        make(radius=7.0).check(model)

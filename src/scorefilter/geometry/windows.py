@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorefilter.errors import warn
 from scorefilter.geometry.base import Geometry
 from scorefilter.numerics.chunks import rows_per_chunk
 
@@ -22,6 +23,16 @@ def taper(distance: np.ndarray, radius: float) -> np.ndarray:
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     far = 4 - 2 / (3 * r.clip(min=1)) + r * (-5 + r * (5 / 3 + r * (5 / 8 + r * (r / 12 - 0.5))))
     return np.where(r <= 1, near, np.where(r < 2, far, 0)).clip(min=0)
+
+
+def warn_if_short(radius: float, geometry: Geometry | None) -> None:
+    """Warn of a taper that ends before the next cell, as one meant in cells does on a map in km."""
+    if geometry is not None and 2 * radius < geometry.resolution:
+        warn(
+            f"radius={radius:g} is in the geometry's units, in which cells are about "
+            f"{geometry.resolution:g} apart. A reading then reaches no other cell, and one between "
+            f"cells may reach none. Give a longer radius, such as {3 * geometry.resolution:g}."
+        )
 
 
 @dataclass(frozen=True)

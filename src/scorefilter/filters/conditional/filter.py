@@ -27,6 +27,7 @@ from scorefilter.filters.ensemble.inflation import adapted, spread_out
 from scorefilter.filters.ensemble.local import require_positions
 from scorefilter.filters.learned import LearnedFilter
 from scorefilter.geometry.grid import Grid
+from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
 from scorefilter.networks.choice import Network
@@ -107,6 +108,7 @@ class ConditionalFilter(LearnedFilter):
         super().check(model)
         if self.radius is not None:
             require_positions(model)
+            warn_if_short(self.radius, model.geometry)
         if self._stored:
             network = self.network_for(model, torch.device("cpu"))
             pretrained.require_shapes(self.pretrained, self._stored, network)

@@ -13,6 +13,7 @@ from scorefilter.filters.base import Filter, Info, State
 from scorefilter.filters.ensemble.analysis import global_analysis
 from scorefilter.filters.ensemble.inflation import adapted, check_inflation, relaxed, spread_out
 from scorefilter.filters.ensemble.local import local_analysis, require_positions
+from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
@@ -44,6 +45,7 @@ class EnsembleFilter(Filter):
     def check(self, model: Model) -> None:
         if self.radius is not None:
             require_positions(model)
+            warn_if_short(self.radius, model.geometry)
 
     def factors(
         self, forecast: State, analysis: Tensor, likelihood: Likelihood, freedom: float

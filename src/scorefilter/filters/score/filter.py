@@ -18,6 +18,7 @@ from scorefilter.filters.score.loss import LOSSES, ScoreMatching
 from scorefilter.filters.score.prior import TIME_FEATURES, PriorScore
 from scorefilter.filters.score.samplers import SAMPLERS, Draw, Target
 from scorefilter.geometry.grid import Grid
+from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.models.model import Model
 from scorefilter.networks.choice import MAX_DENSE, Network
@@ -128,6 +129,8 @@ class ScoreFilter(LearnedFilter):
         super().check(model)
         if self.radius is not None and model.geometry is None:
             raise InputError("radius needs a model with a geometry (or ring=True). Leave it unset.")
+        if self.radius is not None:
+            warn_if_short(self.radius, model.geometry)
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         state, info = self._learn(model, super().start(model, time, generator), generator)
