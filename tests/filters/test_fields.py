@@ -136,3 +136,17 @@ def test_a_radius_that_reaches_no_other_cell_is_warned_of(make, recwarn):
     assert not recwarn
     with pytest.warns(sf.FilterWarning, match="radius=7 is in the geometry's units.* 100 apart"):
         make(radius=7.0).check(model)
+
+
+def test_members_whose_axes_are_in_another_order_are_refused():
+    grid = sf.Grid((3, 4), fields=2)
+    for shape in [(24,), (2, 12), (2, 3, 4), (2, 1, 3, 4)]:
+        sf.linear(geometry=grid, prior_samples=np.zeros((5, *shape)))
+    for shape in [(2, 4, 3), (3, 4, 2), (12, 2)]:
+        with pytest.raises(sf.InputError, match=r"the state has \(2, 3, 4\). Transpose"):
+            sf.linear(geometry=grid, prior_samples=np.zeros((5, *shape)))
+
+
+def test_a_prior_function_that_fails_is_named():
+    with pytest.raises(sf.InputError, match=r"prior_samples failed.*number of members"):
+        sf.linear(prior_samples=lambda: np.zeros((5, 2)))

@@ -145,7 +145,9 @@ class Model(Portable):
         self.geometry = geometry
         self.start_time = start_time
         self.time_unit = time_unit and checks.choice("time_unit", time_unit, TIME_UNITS)
-        self.prior_samples = None if prior_samples is None else PriorSamples(prior_samples, dim)
+        self.prior_samples = (
+            None if prior_samples is None else PriorSamples(prior_samples, dim, geometry)
+        )
         self.prior_mean = as_vector("prior_mean", prior_mean, dim)
         self.prior = Covariance.of("prior", prior_std, prior_cov, dim)
         none = periodic is None or not np.size(periodic)

@@ -9,6 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
+from scorefilter.geometry.base import Geometry
+from scorefilter.geometry.grid import Grid
 from scorefilter.models.signatures import wanted
 from scorefilter.numerics.covariance import as_tensor
 from scorefilter.numerics.random import borrowed, normal, seed_from
@@ -21,8 +23,8 @@ class PriorSamples:
         members: The ensemble, or None for a function.
     """
 
-    def __init__(self, given: Any, dim: int | None) -> None:
-        self.dim = dim
+    def __init__(self, given: Any, dim: int | None, geometry: Geometry | None = None) -> None:
+        self.dim, self.geometry = dim, geometry
         self.function: Callable[..., Any] | None = given if callable(given) else None
         self.members: Tensor | None = None
         if self.function is not None:
@@ -45,6 +47,8 @@ class PriorSamples:
                 f"prior_samples must give shape ({count or 'members'}, {self.dim or 'dim'}), one "
                 f"row a member, but gave {tuple(given.shape)}."
             )
+        if self.geometry is not None:
+            _check_order(tuple(given.shape[1:]), self.geometry)
         return x
 
     def require(self, count: int) -> None:
@@ -79,6 +83,24 @@ class PriorSamples:
             np.random.seed(seed % 2**32)
             with borrowed(generator):
                 drawn = self.function(count, **{name: offered[name] for name in self.wants})
+        except Exception as error:
+            raise InputError(
+                f"prior_samples failed to draw {count} members ({type(error).__name__}: "
+                f"{error!s:.200}). Its first argument is the number of members to return."
+            ) from error
         finally:
             np.random.set_state(before)
         return self._checked(drawn, count).to(generator.device)
+
+
+def _check_order(shape: tuple[int, ...], geometry: Geometry) -> None:
+    """Refuse a member of the right size whose axes are in another order, such as fields last."""
+    space = geometry.shape if isinstance(geometry, Grid) else (geometry.cells,)
+    needed = (geometry.fields, *space) if geometry.fields > 1 else space
+    # Joining or splitting neighbouring axes keeps the order, and only drops or adds such products.
+    has, needs = ({1, *np.cumprod(sizes).tolist()} for sizes in (shape, needed))
+    if not (has <= needs or needs <= has):
+        raise InputError(
+            f"Each member of prior_samples has the shape {shape}, but the state has {needed}. "
+            "Transpose the members so that their axes come in that order."
+        )
