@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -135,3 +136,18 @@ def test_the_gain_of_a_control_is_fitted_as_by_least_squares():
 
     found = fit(driven, Y, {"gain": 0}, controls=u)
     assert found.parameters["gain"] == pytest.approx(u @ Y / (u @ u), rel=1e-4)
+
+
+def test_a_fill_value_that_decides_a_fit_is_named_and_the_remedy_works():
+    y = np.insert(Y[:6], 3, -999)
+    with pytest.warns(sf.FilterWarning, match="reading -999 of sensor 1 at time 4.*missing=-999"):
+        fit(lambda rate: sf.linear(transition_matrix=rate, obs_std=2), y, {"rate": 0.5})
+    found = fit(constant, sf.read_table(y, missing=-999), {"mean": 0})
+    assert found.parameters["mean"] == pytest.approx(Y[:6].mean(), rel=1e-3)
+
+
+def test_an_option_of_reading_that_fit_lacks_is_sent_to_read_table():
+    weekly = pd.Series(Y, pd.Index(2 * np.arange(12), name="week"))
+    with pytest.raises(sf.InputError, match=r"time_column=.*give the option to read_table"):
+        fit(constant, weekly, {"mean": 0})
+    assert fit(constant, sf.read_table(weekly, time_column="week"), {"mean": 0}).converged

@@ -18,8 +18,9 @@ from scorefilter.filters.base import Filter
 from scorefilter.filters.kalman import KalmanFilter
 from scorefilter.filters.particle.bootstrap import BootstrapFilter
 from scorefilter.fitting.box import Box
-from scorefilter.fitting.objective import log_likelihood
+from scorefilter.fitting.objective import first_outlier, log_likelihood
 from scorefilter.fitting.search import Maximum, Search
+from scorefilter.io.tables import ReadOptions
 from scorefilter.models.model import Model
 from scorefilter.numerics.random import stream
 from scorefilter.run.assimilation import Assimilation
@@ -85,7 +86,7 @@ def fit(
     if observations is None:
         raise InputError("fit needs observations. Give a file, an array or a table of them.")
     _check_arguments(make, box)
-    problem = pose(_made(make, box.named(box.start)), observations, None, controls, columns)
+    problem = _posed(_made(make, box.named(box.start)), observations, controls, columns)
     filter = _default_filter(problem.model) if filter is None else filter
     # This makes every check that a run makes.
     Assimilation(problem, filter, seed=seed, device=device)
@@ -119,6 +120,7 @@ def fit(
     _report(found, box)
     parameters = box.named(found.theta)
     errors, model = box.named(found.errors), _made(make, parameters)
+    _warn_of_outlier(_with_model(problem, model), filter, stream(seed, 0, "fit", device))
     # Particles estimate the likelihood without bias, so its logarithm is low by half its variance.
     value = found.value + found.noise**2 / 2 * isinstance(filter, BootstrapFilter)
     return Fit(parameters, errors, value, found.trouble is None, model)
@@ -142,6 +144,18 @@ def _made(make: Callable[..., Model], parameters: dict[str, float]) -> Model:
     if not isinstance(model, Model):
         raise _Unfittable(f"make must return a scorefilter.Model, not {model!r:.60}.")
     return model
+
+
+def _posed(model: Model, observations: Any, controls: Any, columns: Any) -> Problem:
+    try:
+        return pose(model, observations, None, controls, columns)
+    except InputError as error:
+        # The remedy may be an option of reading, which `assimilate` takes and `fit` does not.
+        if not any(f"read.{key}=" in str(error) for key in ReadOptions.__annotations__):
+            raise
+        raise InputError(
+            f"{error} For fit, give the option to read_table, and pass the table that it returns."
+        ) from None
 
 
 def _with_model(problem: Problem, model: Model) -> Problem:
@@ -173,6 +187,20 @@ def _bar(shown: bool) -> tqdm:
         miniters=1,
         disable=not shown,
     )
+
+
+def _warn_of_outlier(problem: Problem, filter: Filter, generator: torch.Generator) -> None:
+    """Warn of a reading that even the fitted model cannot explain, since it decides the fit."""
+    if (found := first_outlier(problem, filter, generator)) is not None:
+        row, sensor, size = found
+        assert problem.observations is not None
+        value = problem.observations[row, sensor]
+        warn(
+            f"The reading {value:g} of sensor {sensor + 1} at time {problem.labels[row]} is "
+            f"{size:.0f} sd from the fitted model's forecast, and may decide the fit. If it stands "
+            f"for no reading, give missing={value:g} to read_table. Otherwise use a likelihood "
+            "with heavy tails."
+        )
 
 
 def _report(found: Maximum, box: Box) -> None:

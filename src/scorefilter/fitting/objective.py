@@ -1,18 +1,21 @@
-"""The log-likelihood of a record, from a run of a filter with no estimates or diagnostics."""
+"""The log-likelihood of a record, from a bare run of a filter, and a check of the result."""
 
 import math
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from scorefilter.errors import FilterError, InputError
+from scorefilter.errors import FilterError, FilterWarning, InputError
 from scorefilter.filters.base import Filter, analysed
 from scorefilter.filters.particle.bootstrap import BootstrapFilter
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.random import systematic, uniform
 from scorefilter.run.problem import Problem
+from scorefilter.run.tracker import Tracker
 
 
 @torch.no_grad()
@@ -24,6 +27,22 @@ def log_likelihood(problem: Problem, filter: Filter, generator: Generator) -> fl
         if not math.isfinite(total := total + term):
             raise FilterError("No sample can explain one of the readings.")
     return total
+
+
+def first_outlier(
+    problem: Problem, filter: Filter, generator: Generator
+) -> tuple[int, int, float] | None:
+    """Return the row, sensor and size in sd of the first reading that a full run would flag."""
+    assert problem.observations is not None
+    # A run's own warnings point to results that a fit lacks, and one bad run must not lose the fit.
+    with warnings.catch_warnings(action="ignore", category=FilterWarning), suppress(FilterError):
+        tracker = Tracker(problem.model, filter, generator, problem.start)
+        for row, time in enumerate(problem.times.tolist()):
+            record = tracker.step(torch.tensor(problem.observations[row]), time)
+            if record["outlier"]:
+                sizes = np.abs(record["innovation"])
+                return row, int(np.nanargmax(sizes)), float(np.nanmax(sizes))
+    return None
 
 
 def _rows(problem: Problem, device: torch.device) -> Iterator[tuple[float, Tensor | None]]:
