@@ -113,3 +113,10 @@ def test_smoothed_results_are_drawn_beside_the_filtered_ones(well):
     top, _, ranks = error_figure(both).axes
     np.testing.assert_allclose(lines(top)["smoothed RMSE"].get_ydata(), well["rmse_curve"] / 2)
     assert sum(bar.get_height() for bar in ranks.patches) == pytest.approx(1.5)
+
+
+def test_what_cannot_be_drawn_is_refused(tmp_path):
+    results = sf.assimilate(sf.linear(geometry=sf.Grid((2, 2))), steps=1, filter=sf.KalmanFilter())
+    for given in ("results.nc", sf.as_fields(results), results.isel(repeat=0)):
+        with pytest.raises(sf.InputError, match="Give what assimilate returned"):
+            sf.save_figures(given, tmp_path)

@@ -12,6 +12,7 @@ import yaml
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scorefilter.errors import InputError
 from scorefilter.report import style
 from scorefilter.report.maps import save_maps
 from scorefilter.report.statistics import root_mean_square
@@ -41,8 +42,14 @@ def save_figures(results: xr.Dataset, folder: str | os.PathLike[str]) -> list[Pa
     The first two are `estimate.png` and `error.png`. A field adds `maps.png` and `animation.gif`,
     and a long ring or line adds `space_time.png`.
     """
-    if "mean" not in results or not results.sizes["time"]:
+    advice = "Give what assimilate returned, or xarray.open_dataset of a results.nc."
+    if not isinstance(results, xr.Dataset):
+        raise InputError(f"save_figures cannot use a {type(results).__name__}. {advice}")
+    if "mean" not in results or results.sizes.get("time") == 0:
         return []
+    for name in ("repeat", "time", "variable", "sensor"):
+        if name not in results.dims:
+            raise InputError(f"save_figures needs results with the dimension {name}. {advice}")
     figures = {"estimate": estimate_figure(results), "error": error_figure(results)}
     paths = [style.save(drawn, Path(folder, f"{name}.png"), 100) for name, drawn in figures.items()]
     return paths + save_maps(results, Path(folder), label_of(results))
