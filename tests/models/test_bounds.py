@@ -123,3 +123,11 @@ def test_bounds_that_make_no_sense_are_refused(bounds):
 def test_a_prior_outside_the_bounds_is_reported():
     with pytest.warns(sf.FilterWarning, match="x1 lies mostly outside its bounds"):
         sf.linear(bounds=(5, 6))
+
+
+def test_ensf_copes_with_a_sensor_that_has_no_slope_on_the_bound():
+    model = sf.linear(
+        beta=0.3, prior_mean=1, prior_std=0.3, observe=torch.sqrt, obs_std=0.2, bounds=(0, None)
+    )
+    results = sf.assimilate(model, [1.0], filter=sf.EnSF(sampler_steps=200))
+    assert results["mean"].item() == pytest.approx(1, abs=0.3)

@@ -71,8 +71,18 @@ class EnSF(Filter):
             alpha, variance = 1 - fall * tau, self.noise_floor + rise * tau
             drift = -fall / alpha
             added = (rise - 2 * drift * variance) / steps
-            score = likelihood.gradient(model.confine(z)).mul_(1 - tau)
+            score = _gradient(model, likelihood, z).mul_(1 - tau)
             score.add_(z, alpha=-1 / variance).add_(x, alpha=alpha / variance)
             z = z.mul(1 - drift / steps).add_(score.clamp_(-MAX_SCORE, MAX_SCORE), alpha=added)
             z.add_(normal(tuple(z.shape), generator), alpha=math.sqrt(added))
         return z
+
+
+def _gradient(model: Model, likelihood: Likelihood, z: Tensor) -> Tensor:
+    """Return ∇ log p(y | ·) at the nearest state within the bounds."""
+    if model.bounds is None:
+        return likelihood.gradient(z)
+    inside = model.confine(z)
+    gradient = likelihood.gradient(inside)
+    # On a bound g may have no finite slope, as a square root at zero. The prior alone then moves z.
+    return gradient.masked_fill_((inside != z) & ~gradient.isfinite(), 0)
