@@ -65,3 +65,24 @@ def test_all_members_of_a_large_state_run_at_once():
         model = sf.Model(dim=200_000, transition=sf.from_numpy(step, executor=pool), obs_std=1)
         ahead = sf.OnlineFilter(model, sf.BootstrapFilter(samples=3)).forecast(1)
     assert ahead["mean"].mean() == pytest.approx(1, abs=0.01)
+
+
+def test_a_member_whose_result_is_cut_short_is_named():
+    step = sf.from_numpy(lambda x, t: x[:1] if t == 1 and x[0] == 0 else x, batched=False)
+    model = sf.Model(transition=step, prior_samples=np.arange(8.0).reshape(4, 2), obs_std=1)
+    with pytest.raises(sf.FilterError, match=r"Member 0 of 4.*shape \(1,\)") as caught:
+        sf.assimilate(model, [[np.nan] * 2, [1, 2]], filter=sf.EnKF(samples=4))
+    assert caught.value.results.sizes["time"] == 1
+
+
+def test_a_failure_of_the_truth_is_not_blamed_on_the_ensemble():
+    with ThreadPoolExecutor(1) as pool:
+        step = sf.from_numpy(lambda x, t: [x][int(t)], executor=pool)
+        with pytest.raises(sf.FilterError, match="The simulated truth failed at step 2"):
+            sf.assimilate(sf.Model(transition=step, obs_std=1), filter=sf.EnKF(samples=4))
+
+
+def test_a_wrapped_function_that_fails_is_not_told_to_be_wrapped():
+    step = sf.from_numpy(lambda x: np.eye(2) @ x)
+    with pytest.raises(sf.InputError, match="give from_numpy batched=False"):
+        sf.assimilate(sf.Model(dim=2, transition=step, obs_std=1), filter=sf.EnKF())

@@ -1,6 +1,7 @@
 """NumPy functions and other simulators, run member by member if need be."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Collection
 from concurrent.futures import Executor
 from typing import Any
@@ -65,6 +66,7 @@ class BlackBox(Portable):
                 its |= {"noise": extra["noise"][row]} if "noise" in extra else {}
                 calls.append((states[row], extra | its))
             rows = self._in_turn(calls) if self.executor is None else self._in_parallel(calls)
+            _check_alike(rows)
             result = np.concatenate(rows) if self.batched else np.stack(rows)
         return torch.from_numpy(result).to(x.device)
 
@@ -108,3 +110,14 @@ class BlackBox(Portable):
             for future in futures[len(rows) :]:
                 future.cancel()
         return rows
+
+
+def _check_alike(rows: list[np.ndarray]) -> None:
+    """Name a member whose result has another shape, as the output of a run cut short does."""
+    usual = Counter(row.shape for row in rows).most_common(1)[0][0]
+    for j, row in enumerate(rows):
+        if row.shape != usual:
+            raise FilterError(
+                f"Member {j} of {len(rows)}, counting from 0, returned shape {row.shape}, and most "
+                f"others {usual}."
+            )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import InputError, warn
+from scorefilter.models.black_box import BlackBox
 from scorefilter.models.dynamics import Dynamics
 from scorefilter.models.integrators import euler
 from scorefilter.models.law import Law
@@ -40,6 +41,15 @@ def probing(role: str, x: Tensor, time: float, advice: str = NUMPY_ADVICE) -> It
         ) from error
 
 
+def _advice(function: object) -> str:
+    """Return the likely remedy, which is not to wrap a function that is wrapped already."""
+    if not isinstance(function, BlackBox):
+        return NUMPY_ADVICE
+    if function.batched:
+        return "Index variables as x[:, i], or give from_numpy batched=False for one state a call"
+    return "With batched=False, from_numpy gives it one row at a time, as an array"
+
+
 @torch.no_grad()
 def check_dynamics(dynamics: Dynamics, x: Tensor, start: float, end: float) -> None:
     """Step the states x (samples, dim) from `start` to `end`."""
@@ -47,7 +57,7 @@ def check_dynamics(dynamics: Dynamics, x: Tensor, start: float, end: float) -> N
     def increment(z: Tensor) -> Tensor:
         return dynamics.advance(z, start, end, lambda w, n: w.new_zeros(len(w), n)) - z
 
-    with probing(dynamics.function.role, x, start):
+    with probing(dynamics.function.role, x, start, _advice(dynamics.function.function)):
         _check_rows(dynamics.function.role, increment, x)
 
 

@@ -42,7 +42,11 @@ class Twin:
     def step(self, number: int, start: float, end: float) -> tuple[Tensor, Tensor]:
         """Return the truth (dim,) and observation (sensors,) at `end`, step `number` from 1."""
         generator = self.generator
-        x = self.dynamics.advance(self.x, start, end, lambda _, n: normal((1, n), generator))
+        try:
+            x = self.dynamics.advance(self.x, start, end, lambda _, n: normal((1, n), generator))
+        except FilterError as error:
+            # An executor's error speaks of a member, which here is not one of the filter's.
+            raise FilterError(f"The simulated truth failed at step {number}. {error}") from error
         if self.scenario.jump is not None:
             x = self.dynamics.confine(self.scenario.jump(x, number, generator))
         self.x = x
