@@ -150,3 +150,12 @@ def test_members_whose_axes_are_in_another_order_are_refused():
 def test_a_prior_function_that_fails_is_named():
     with pytest.raises(sf.InputError, match=r"prior_samples failed.*number of members"):
         sf.linear(prior_samples=lambda: np.zeros((5, 2)))
+
+
+def test_stations_that_are_known_at_the_observation_times_alone():
+    track = {10: [0.5], 11: [1.5]}
+    settings = {"geometry": sf.Grid(3), "stations": lambda t: track[t]}
+    with pytest.raises(sf.InputError, match="set start_time to the first of them less dt"):
+        sf.linear(**settings)
+    results = sf.assimilate(sf.linear(start_time=9, **settings), steps=2, filter=sf.KalmanFilter())
+    assert results["time"].values.tolist() == [10, 11]

@@ -255,3 +255,9 @@ def test_a_missing_reading_is_forecast_where_observe_is_defined():
     timed = drifting(None, observe=lambda x, t: gains[t] * x, obs_std=1)
     predicted = sf.assimilate(timed, [1, np.nan, 1], filter=sf.EnKF())["predicted"].values
     assert np.isnan(predicted.ravel()).tolist() == [False, True, False]
+
+
+def test_the_warning_of_moments_says_what_a_normal_law_loses():
+    model = sf.linear(likelihood=lambda x: torch.distributions.Normal(x, x.exp()))
+    with pytest.warns(sf.FilterWarning, match="as if its variance did not depend on the state"):
+        sf.assimilate(model, [0.0], filter=sf.EnKF())

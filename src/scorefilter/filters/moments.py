@@ -58,7 +58,10 @@ def warn_of_moments(model: Model, name: str, time: float) -> None:
             f"pull the estimate far. {advice}."
         )
     else:
+        loss = f"{law.name} were Gaussian"
+        if isinstance(law.given, torch.distributions.Normal):
+            loss = "its variance did not depend on the state"
         warn(
-            f"{name} uses only the mean and variance of the likelihood, as if {law.name} were "
-            f"Gaussian. {advice} for the law itself."
+            f"{name} uses only the mean and variance of the likelihood, as if {loss}. {advice} "
+            "for the law itself."
         )

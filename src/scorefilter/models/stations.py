@@ -34,7 +34,8 @@ class Stations:
         except Exception as error:
             raise InputError(
                 f"stations failed at t = {time:g} ({type(error).__name__}: {error!s:.80}). "
-                "It must be a function of t alone."
+                "It must be a function of t alone. If it is defined at the observation times only, "
+                "set start_time to the first of them less dt."
             ) from error
         return as_positions("stations", value, self.geometry.axes)
 
