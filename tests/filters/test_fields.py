@@ -127,3 +127,35 @@ def test_a_function_draws_the_initial_ensemble_from_the_seed(draw):
     assert a.shape == (100, 2) and a.min() > 5 and a.max() < 6
     assert torch.equal(before[0], torch.get_rng_state())
     assert np.array_equal(before[1], np.random.get_state()[1])
+
+
+@pytest.mark.parametrize("make", [sf.LETKF, sf.IterativeEnKF, sf.ConditionalFilter, sf.ScoreFilter])
+def test_a_radius_that_reaches_no_other_cell_is_warned_of(make, recwarn):
+    model = sf.linear(geometry=sf.Grid((3, 3), spacing=100), stations=[[50, 50]])
+    make(radius=50.0).check(model)
+    assert not recwarn
+    with pytest.warns(sf.FilterWarning, match="radius=7 is in the geometry's units.* 100 apart"):
+        make(radius=7.0).check(model)
+
+
+def test_members_whose_axes_are_in_another_order_are_refused():
+    grid = sf.Grid((3, 4), fields=2)
+    for shape in [(24,), (2, 12), (2, 3, 4), (2, 1, 3, 4)]:
+        sf.linear(geometry=grid, prior_samples=np.zeros((5, *shape)))
+    for shape in [(2, 4, 3), (3, 4, 2), (12, 2)]:
+        with pytest.raises(sf.InputError, match=r"the state has \(2, 3, 4\). Transpose"):
+            sf.linear(geometry=grid, prior_samples=np.zeros((5, *shape)))
+
+
+def test_a_prior_function_that_fails_is_named():
+    with pytest.raises(sf.InputError, match=r"prior_samples failed.*number of members"):
+        sf.linear(prior_samples=lambda: np.zeros((5, 2)))
+
+
+def test_stations_that_are_known_at_the_observation_times_alone():
+    track = {10: [0.5], 11: [1.5]}
+    settings = {"geometry": sf.Grid(3), "stations": lambda t: track[t]}
+    with pytest.raises(sf.InputError, match="set start_time to the first of them less dt"):
+        sf.linear(**settings)
+    results = sf.assimilate(sf.linear(start_time=9, **settings), steps=2, filter=sf.KalmanFilter())
+    assert results["time"].values.tolist() == [10, 11]
