@@ -138,3 +138,20 @@ def test_one_large_count_does_not_throw_an_ensemble_past_it():
     found = sf.assimilate(model, [60], filter=sf.EnKF(samples=1000))["mean"].item()
     # A plain linear update gives 11.
     assert found == pytest.approx(posterior @ x / posterior.sum(), abs=1.5)
+
+
+def test_nor_does_it_throw_the_learned_update():
+    grid = sf.Grid(60, periodic=True)
+    model = sf.Model(
+        geometry=grid,
+        transition=lambda x: 0 * x,
+        process_std=0.5,
+        likelihood=lambda x: laws.Poisson(x.exp()),
+    )
+    online = sf.OnlineFilter(model, sf.ConditionalFilter(samples=40, radius=0.6))
+    online.step(np.ones(60))
+    # As if held-out members had long shown a gain.
+    online.state.memory["conditional"]["learning"] = [100.0, 0.0, 20.0]
+    record = online.step(np.r_[60, np.ones(59)])
+    # The exact mean is 3.8.
+    assert record["learned"] == 1 and record["mean"][0] < 6

@@ -6,7 +6,6 @@ from scorefilter.filters.conditional.pairs import Pairs
 from scorefilter.filters.ensemble.analysis import global_analysis
 from scorefilter.filters.ensemble.local import local_analysis
 from scorefilter.filters.guard import evidence
-from scorefilter.filters.moments import moderated
 from scorefilter.models.likelihood import Likelihood
 from scorefilter.numerics.random import MAX_BALANCED_COLUMNS, balanced
 
@@ -30,7 +29,6 @@ def is_exact(x: Tensor, likelihood: Likelihood) -> bool:
 
 def kalman(x: Tensor, likelihood: Likelihood, radius: float | None, generator: Generator) -> Tensor:
     """Return the square-root analysis of x (members, dim), or the perturbed one if exact."""
-    likelihood = likelihood if likelihood.gaussian else moderated(likelihood, x)
     noise = balanced(len(x), likelihood.size, generator, x) if is_exact(x, likelihood) else None
     if radius is not None:
         return local_analysis(x, likelihood, radius, noise)[0]

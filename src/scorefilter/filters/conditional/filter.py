@@ -26,6 +26,7 @@ from scorefilter.filters.conditional.transport import Transport
 from scorefilter.filters.ensemble.inflation import adapted, spread_out
 from scorefilter.filters.ensemble.local import require_positions
 from scorefilter.filters.learned import LearnedFilter
+from scorefilter.filters.moments import moderated
 from scorefilter.geometry.grid import Grid
 from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.likelihood import Likelihood
@@ -139,7 +140,10 @@ class ConditionalFilter(LearnedFilter):
         info |= {} if radius is None else {"radius": radius}
         if not likelihood.ensemble_residual(x).sum().isfinite():
             return replace(state, samples=x * math.nan), info
-        if memory.get("weighted") and likelihood.gaussian:
+        if not likelihood.gaussian:
+            # The network's correction is bounded, and could not undo a linear update gone far.
+            likelihood = moderated(likelihood, x)
+        elif memory.get("weighted"):
             x = fallback.widened(x, likelihood, generator)
 
         wait, posterior, shift = memory.get("wait", 0), None, None
