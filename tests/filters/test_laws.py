@@ -146,6 +146,7 @@ def test_nor_does_it_throw_the_learned_update():
         geometry=grid,
         transition=lambda x: 0 * x,
         process_std=0.5,
+        observed=range(60),
         likelihood=lambda x: laws.Poisson(x.exp()),
     )
     online = sf.OnlineFilter(model, sf.ConditionalFilter(samples=40, radius=0.6))
