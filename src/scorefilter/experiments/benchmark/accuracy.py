@@ -69,7 +69,7 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
     Every row of a benchmark has the same observations on each seed.
     """
     lines, smoothed, warned = [], [], []
-    drawn: dict[str, dict[str, list[Result]]] = {}
+    drawn: dict[str, list[list[str]]] = {}
     for row in rows:
         results = _run(trials, row, seeds, extra)
         lines.append([row.benchmark, row.label, str(results[0]["samples"]), *_cells(results)])
@@ -78,7 +78,7 @@ def accuracy(trials: Trials, rows: Iterable[Row], seeds: int, extra: list[str]) 
             errors = [second_half(result, "smoothed_rmse") for result in results]
             smoothed.append([*lines[-1][:4], _cell(errors, 3)])
         if not any("failed" in result for result in results):
-            drawn.setdefault(row.benchmark, {})[row.label] = results
+            drawn.setdefault(row.benchmark, []).append(lines[-1])
         print("  ".join(lines[-1]), flush=True)
     for benchmark, points in drawn.items():
         save_cost(benchmark, points, trials.folder / f"cost_{benchmark}.png")

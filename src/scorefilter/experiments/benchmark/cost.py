@@ -1,38 +1,35 @@
 """The figure of error against the model runs that a step takes."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib import ticker
 
-from scorefilter.experiments.benchmark.trial import Result, second_half
 from scorefilter.report.style import COLOURS, colour, frame, log_axis, panels, save
 
 # Rows of one filter share its colour, and take these in turn.
 MARKERS = "os^Dv<>"
 
 
-def save_cost(benchmark: str, rows: Mapping[str, list[Result]], path: Path) -> Path:
-    """Draw each row's mean over seeds, with a bar over their range. DAPPER's are hollow."""
+def save_cost(benchmark: str, lines: Sequence[Sequence[str]], path: Path) -> Path:
+    """Draw a benchmark's lines of the accuracy table, as printed there. DAPPER's are hollow."""
     figure, (axes,) = panels(1, 1, width=7.2, height=3.8)
     taken: Counter[str] = Counter()
-    for label, results in rows.items():
+    for _, label, samples, rmse, *_, forecasts, _ in lines:
         name = label.split()[0].rstrip(",")
         name = name if name in COLOURS else name.partition("_")[0]
-        errors = np.array([second_half(result, "rmse") for result in results])
-        mean = errors.mean()
+        mean, _, error = rmse.partition(" ± ")
         axes.errorbar(
-            np.mean([second_half(result, "forecasts") for result in results]),
-            mean,
-            np.abs([[mean - errors.min()], [errors.max() - mean]]),
+            float(forecasts),
+            float(mean),
+            float(error or 0),
             marker=MARKERS[taken[name] % len(MARKERS)],
             color=colour(name),
             markerfacecolor="none" if "DAPPER" in label else colour(name),
             linestyle="none",
             elinewidth=0.8,
-            label=f"{label} ({results[0]['samples']})",
+            label=f"{label} ({samples})",
         )
         taken[name] += 1
     axes.set(xscale="log", title=benchmark)

@@ -1,4 +1,4 @@
-"""The one search that tunes every filter, on seeds that the tables do not use."""
+"""The search for a filter's best settings, on seeds that the tables do not use."""
 
 import math
 from collections.abc import Callable, Iterable
