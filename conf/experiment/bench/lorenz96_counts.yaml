@@ -18,6 +18,6 @@ model:
 tuning:
   enkf: { radius: 4.0, inflation: 1.2 }
   letkf: { radius: 7.0, inflation: 1.2 }
-  letkf_d400_n20: { radius: 7.0, inflation: 1.2 }
+  letkf_d400_n20: { radius: 7.3, inflation: 1.2 }
   bootstrap: { jitter: 1.2 }
   score: { radius: 8.0, inflation: 1.1 }
