@@ -4,7 +4,7 @@ LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 
 # Two processes of one thread each: the tests' matrices are too small to gain from more threads.
-pytest = OMP_NUM_THREADS=1 $(1)/bin/python -m pytest -n 2 --dist worksteal
+pytest = OMP_NUM_THREADS=1 $(1)/bin/python -m pytest -n 2 --dist worksteal --durations=10
 
 .PHONY: run test test-slow test-lowest lint docs
 
