@@ -204,6 +204,7 @@ def test_a_primary_config_of_ones_own_works_as_the_message_says(command):
         ("${now:%H%M%S%f}_${hydra.job.num}", "*_1"),
     ],
 )
+@pytest.mark.slow
 def test_a_jobs_folder_can_be_named_by_interpolation(command, subdir, second):
     line = "-m model=walk filter=enkf steps=1 seed=0,1 repeats=${steps} hydra.sweep.dir=sweep"
 

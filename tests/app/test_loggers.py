@@ -200,6 +200,7 @@ def test_logger_none_writes_nothing(run, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_resumed_job_continues_its_offline_run_in_silence(run, tmp_path, server, capfd, caplog):
     play(run, tmp_path, stop=6)
     first = records(tmp_path)

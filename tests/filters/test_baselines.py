@@ -88,6 +88,7 @@ def test_rotation_keeps_the_mean_and_inflation_scales_the_covariance(shape):
         (sf.LETKF(samples=7, inflation=1.04, radius=7.3), 0.22),
     ],
 )
+@pytest.mark.slow
 def test_ensemble_filters_reach_the_published_scores_on_lorenz96(filter, published):
     model = sf.lorenz96(40, dt=0.05, observation="identity", obs_std=1, prior_std=0.1, **STANDARD)
     results = sf.assimilate(model, filter=filter, steps=500, repeats=3)

@@ -92,6 +92,7 @@ def test_huge_offset_and_a_known_variable_match_kalman():
 @pytest.mark.parametrize(
     "settings", [{"importance": False, "train_steps": 400}, {"train_steps": 0}], ids=str
 )
+@pytest.mark.slow
 def test_a_squared_reading_gives_two_peaks(settings):
     # The Kalman gain is zero here, so the EnKF returns the prior.
     model = sf.Model(transition=lambda x: x, observe=lambda x: x**2, obs_std=0.4)
@@ -105,6 +106,7 @@ def test_a_squared_reading_gives_two_peaks(settings):
     assert (abs(found) < 0.7).mean() < 0.12
 
 
+@pytest.mark.slow
 def test_the_convolution_learns_a_skewed_ring_only_with_a_warm_start():
     def error(**settings):
         filter = sf.ConditionalFilter(samples=200, radius=1, train_steps=3, **settings)

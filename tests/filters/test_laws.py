@@ -123,6 +123,7 @@ def excess(filter, rows):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_filter_that_uses_a_heavy_tailed_law_shrugs_off_outliers(filter, rows, limit):
     assert excess(filter, rows) < limit
 

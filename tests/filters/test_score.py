@@ -135,6 +135,7 @@ def test_a_long_ring_is_tracked_by_a_convolution():
 
 
 @pytest.mark.parametrize("beta", [0.3, 0.2])
+@pytest.mark.slow
 def test_the_double_well_beats_the_authors_own_runs(data, beta):
     observations, truth, theirs = (
         np.loadtxt(data / f"authors/double_well_{beta}_{k}.csv", delimiter=",", skiprows=1)
@@ -152,6 +153,7 @@ def test_the_double_well_beats_the_authors_own_runs(data, beta):
         assert our_error < their_error
 
 
+@pytest.mark.slow
 def test_the_bearing_estimate_is_near_a_very_large_particle_filter(data):
     ours, exact = (
         sf.assimilate(sf.bearing(), data / "authors/bearing_observations.csv", filter=filter)[

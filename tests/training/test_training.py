@@ -47,6 +47,7 @@ def learner(warm_start=True):
 @pytest.mark.parametrize(
     ("loss", "steps", "gap"), [("denoising", 1200, 0.03), ("sliced", 400, 0.07)]
 )
+@pytest.mark.slow
 def test_training_reproduces_two_peaks_where_the_untrained_model_fails(loss, steps, gap):
     generator = stream(0, 0, "test")
     state = sf.State(0.0, two_peaks(1000, 0.7, generator))

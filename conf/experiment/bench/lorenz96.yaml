@@ -22,7 +22,7 @@ tuning:
   letkf: { samples: 7, inflation: 1.04, radius: 7.3 }
   enkf_matched: { samples: 40, square_root: true, radius: 51.0, inflation: 1.02 }
   letkf_matched: { samples: 40, radius: 51.0, inflation: 1.02 }
-  letkf_n10: { radius: 10.0, inflation: auto }
+  letkf_n10: { radius: 10.0, inflation: 1.02 }
   ienkf: { samples: 40, lag: 2, inflation: 1.01 }
   ienkf_n10: { radius: 10.0, inflation: 1.02, lag: 2 }
   bootstrap: { samples: 1000, jitter: 0.9, threshold: 0.35 }

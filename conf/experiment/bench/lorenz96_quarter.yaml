@@ -19,6 +19,6 @@ model:
   spin_up: true
 tuning:
   letkf: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
-  letkf_d400_n10: { radius: 3.0, inflation: 1.01, relaxation: 0.2 }
+  letkf_d400_n10: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
   ienkf: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
-  ienkf_d400_n10: { radius: 3.0, inflation: 1.04, relaxation: 0.1 }
+  ienkf_d400_n10: { radius: 3.0, inflation: 1.02, relaxation: 0.2, iterations: 1 }

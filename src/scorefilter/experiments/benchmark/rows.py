@@ -137,7 +137,8 @@ def _few_members(variant: str) -> list[Row]:
     local: dict[str, list[Any]] = {"relaxation": RELAXATION, "inflation": INFLATION}
     local["radius"] = RADIUS
     # No preset tunes `conditional` under this name, so it has only `samples` set.
-    searches = {"conditional": {}, "letkf": local, "ienkf": {**local, "lag": LAG}}
+    iterative = {"iterations": [1, 10], **local, "lag": LAG}
+    searches = {"conditional": {}, "letkf": local, "ienkf": iterative}
     return [
         Row(variant, name, (*base, f"filter={name}", f"filter.name={name}{suffix}"), search)
         for name, search in searches.items()
