@@ -8,7 +8,7 @@ tuning:
   enkf: { samples: 40, square_root: true, inflation: 1.02, radius: 100.0 }
   letkf: { samples: 16, inflation: 1.04, radius: 51.0 }
   letkf_matched: { samples: 40, radius: 100.0, inflation: 1.02 }
-  letkf_n20: { radius: 100.0, inflation: 1.02 }
+  letkf_n20: { radius: 100.0, inflation: auto }
   ienkf: { samples: 40, radius: 100.0, inflation: 1.02 }
   ienkf_n20: { radius: 100.0, inflation: 1.02 }
   bootstrap: { samples: 400, jitter: 0.9, threshold: 0.5 }

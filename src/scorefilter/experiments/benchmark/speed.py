@@ -88,10 +88,6 @@ def peers(trials: Trials, extra: list[str]) -> str:
     pairs = {
         "`letkf`, 7 members, d = 40": ([*LETKF, "steps=1000"], [*LETKF, "steps=1000"]),
         "`letkf`, 7 members, d = 4,000": (large, large),
-        "`conditional` against its LETKF, sparse, 400 members": (
-            [SPARSE, "filter=conditional"],
-            [SPARSE, "filter=letkf"],
-        ),
     }
     runs = {
         name: (trials.ours([*own, *extra]), trials.peer([*other, *extra]))
