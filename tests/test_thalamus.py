@@ -32,8 +32,8 @@ def exact(counts, rho, variance):
 def test_particles_give_the_known_log_likelihood(script, data):
     counts, model = script["read"](data / FILE), script["neuron"](0.99, 0.11)
     assert exact(counts, 0.99, 0.11) == pytest.approx(-3103.924, abs=0.005)
-    results = sf.assimilate(model, counts, filter=sf.BootstrapFilter(samples=20_000))
-    assert sf.summarise(results)["log_likelihood"] == pytest.approx(-3103.924, abs=1.5)
+    results = sf.assimilate(model, counts, filter=sf.BootstrapFilter(samples=20_000), repeats=5)
+    assert sf.summarise(results)["log_likelihood"] == pytest.approx(-3103.924, abs=1)
 
 
 def test_the_example_fits_the_model_from_a_poor_start(script, data, tmp_path, capsys):

@@ -165,9 +165,9 @@ def test_the_bearing_estimate_is_near_a_very_large_particle_filter(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dim", "seeds", "target"), [(10, 5, 0.030), (100, 2, 0.040)])
-def test_lorenz96_is_tracked_through_its_shocks(dim, seeds, target):
+@pytest.mark.parametrize(("dim", "target"), [(10, 0.030), (100, 0.040)])
+def test_lorenz96_is_tracked_through_its_shocks(dim, target):
     # One truth decides little: the cube hides any variable that a shock leaves near zero.
     model, filter = sf.lorenz96(dim), sf.ScoreFilter(guard=True)
-    runs = [sf.assimilate(model, filter=filter, seed=seed) for seed in range(seeds)]
+    runs = [sf.assimilate(model, filter=filter, seed=seed) for seed in range(5)]
     assert np.mean([sf.summarise(results)["rmse"] for results in runs]) <= target
