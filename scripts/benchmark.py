@@ -2,8 +2,8 @@
 
 import sys
 
+from experiments.benchmark.cli import main
 from scorefilter.app.pipes import quiet_on_closed_pipe
-from scorefilter.experiments.benchmark.cli import main
 
 if __name__ == "__main__":
     with quiet_on_closed_pipe():

@@ -21,13 +21,13 @@ if TYPE_CHECKING:
     from scorefilter.filters.ensemble.hybrid import HybridEnKF as HybridEnKF
     from scorefilter.filters.ensemble.iterative import IterativeEnKF as IterativeEnKF
     from scorefilter.filters.ensemble.letkf import LETKF as LETKF
-    from scorefilter.filters.ensf import EnSF as EnSF
     from scorefilter.filters.free import FreeRun as FreeRun
     from scorefilter.filters.kalman import KalmanFilter as KalmanFilter
     from scorefilter.filters.particle.auxiliary import (
         AuxiliaryParticleFilter as AuxiliaryParticleFilter,
     )
     from scorefilter.filters.particle.bootstrap import BootstrapFilter as BootstrapFilter
+    from scorefilter.filters.published.ensf import EnSF as EnSF
     from scorefilter.filters.score.filter import ScoreFilter as ScoreFilter
     from scorefilter.filters.score.guidance import DampedGuidance as DampedGuidance
     from scorefilter.filters.score.guidance import MomentGuidance as MomentGuidance

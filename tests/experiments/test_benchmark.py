@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from experiments.benchmark import accuracy, cli, published, rows, speed, timing, tune
+from experiments.benchmark.trial import Trials, settings
 from scorefilter.api import results_of
 from scorefilter.app.config import compose_config
 from scorefilter.app.config.build import build_filter, build_model, build_run
-from scorefilter.experiments.benchmark import accuracy, cli, published, rows, speed, timing, tune
-from scorefilter.experiments.benchmark.trial import Trials, settings
 from scorefilter.filters.base import Filter
 from scorefilter.filters.score.field import FieldUpdate
 from scorefilter.filters.score.filter import ScoreFilter

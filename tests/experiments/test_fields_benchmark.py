@@ -1,6 +1,6 @@
 import pytest
 
-from scorefilter.experiments.benchmark import cli, fields
+from experiments.benchmark import cli, fields
 
 
 def table(tmp_path, section, *more):

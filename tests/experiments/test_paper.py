@@ -4,10 +4,10 @@ import sys
 
 import pytest
 
+from experiments.paper import cli as paper
+from experiments.paper.store import TITLES, Store
 from scorefilter.app.config import compose_config
 from scorefilter.app.config.build import build_filter
-from scorefilter.experiments.paper import cli as paper
-from scorefilter.experiments.paper.store import TITLES, Store
 
 CHEAP = ["--quick", "--only", "bearing/enkf_guard_off"]
 # Holds a folder until its input is closed.

@@ -1,6 +1,6 @@
 import pytest
 
-from scorefilter.experiments.benchmark.programs import crashes
+from experiments.benchmark.programs import crashes
 
 
 @pytest.mark.slow

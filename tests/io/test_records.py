@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
+from experiments.benchmark.records import reading
 from scorefilter import FilterWarning, InputError, read_records, read_table
-from scorefilter.experiments.benchmark.records import reading
 from scorefilter.io.records import load_records
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scorefilter as sf
-from scorefilter.experiments.benchmark.records import gross_errors
+from experiments.benchmark.records import gross_errors
 from scorefilter.models.builtin import basin_solver as solver
 
 NOISE = np.random.default_rng(0).normal(size=(3, solver.NOISE))

@@ -14,12 +14,12 @@ from statistics import median
 import numpy as np
 import torch
 
+from experiments.benchmark.timing import peak_bytes
+from experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
 from scorefilter.api import assimilate
 from scorefilter.app.config import compose_config
 from scorefilter.app.config.build import build_filter
 from scorefilter.errors import FilterWarning
-from scorefilter.experiments.benchmark.timing import peak_bytes
-from scorefilter.experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
 from scorefilter.filters.base import Filter
 from scorefilter.filters.conditional.filter import ConditionalFilter
 from scorefilter.filters.ensemble.hybrid import HybridEnKF

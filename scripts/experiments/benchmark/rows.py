@@ -87,7 +87,7 @@ SCORED_WHOLE = ("sqg_sparse", "sqg_square", "sqg_arctan")
 YARDSTICKS = ("letkf_inverted", "letkf", "enkf")
 # The LETKF with many members, whose error is the mark for a few to reach.
 MARK = "letkf_many"
-INVERTED = "scorefilter.experiments.benchmark.inverted.InvertedLETKF"
+INVERTED = "experiments.benchmark.inverted.InvertedLETKF"
 SMOOTHED = "lorenz96_sparse"
 
 

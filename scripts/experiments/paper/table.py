@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from scorefilter.experiments.paper.store import FILTERS, GUARDS, TITLES, Store
+from experiments.paper.store import FILTERS, GUARDS, TITLES, Store
 from scorefilter.io.text import markdown_table
 from scorefilter.report.statistics import Estimate
 

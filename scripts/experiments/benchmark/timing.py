@@ -6,7 +6,6 @@ Times are CPU seconds, which other work on the machine disturbs less than it doe
 import functools
 import json
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,6 +18,7 @@ from typing import Any
 import psutil
 import torch
 
+from experiments.benchmark.process import output_of
 from scorefilter.app.config import compose_config
 from scorefilter.app.job.job import run_job
 from scorefilter.filters.base import Filter
@@ -32,11 +32,7 @@ from scorefilter.run.tracker import Tracker
 def in_new_process(overrides: Sequence[str], rates: bool) -> dict[str, Any]:
     """Return `measure` from a process that has done nothing else."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", __name__, folder, json.dumps(rates), *overrides]
-        done = subprocess.run(command, capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(f"{' '.join(overrides)} failed: {done.stderr[-400:]}")
-        return json.loads(done.stdout.splitlines()[-1])
+        return output_of(__name__, folder, json.dumps(rates), *overrides)
 
 
 def peak_bytes() -> int:

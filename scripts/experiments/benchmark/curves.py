@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scorefilter.experiments.benchmark.trial import Result, second_half
+from experiments.benchmark.trial import Result, second_half
 from scorefilter.report.style import colour, frame, panels, save
 
 WINDOW = 20

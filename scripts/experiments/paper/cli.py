@@ -133,7 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"{args.folder} holds no jobs. Run without --figures-only first.")
     failed = [] if args.figures_only else run_jobs(jobs, args.folder / "jobs")
 
-    from scorefilter.experiments.paper.write import write_paper
+    from experiments.paper.write import write_paper
 
     written = write_paper(args.folder, list(everything))
     print(f"Wrote table.md and {len(written) - 1} figures in {args.folder}")

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from scorefilter.experiments.paper.figures import all_figures
-from scorefilter.experiments.paper.store import Store
-from scorefilter.experiments.paper.table import markdown
+from experiments.paper.figures import all_figures
+from experiments.paper.store import Store
+from experiments.paper.table import markdown
 from scorefilter.report import style
 
 

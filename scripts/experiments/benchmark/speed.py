@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from itertools import pairwise
 
+from experiments.benchmark.rows import ITERATIVE_PEERS
+from experiments.benchmark.scaling import save_scaling
+from experiments.benchmark.timing import in_new_process
+from experiments.benchmark.trial import Result, Trials, second_half, settings
 from scorefilter.errors import InputError
-from scorefilter.experiments.benchmark.rows import ITERATIVE_PEERS
-from scorefilter.experiments.benchmark.scaling import save_scaling
-from scorefilter.experiments.benchmark.timing import in_new_process
-from scorefilter.experiments.benchmark.trial import Result, Trials, second_half, settings
 from scorefilter.io.text import markdown_table as markdown
 
 SPARSE, ARCTAN = "experiment=bench/lorenz96_sparse", "experiment=bench/lorenz96_arctan"

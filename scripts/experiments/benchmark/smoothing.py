@@ -1,17 +1,17 @@
 """How the time and the memory of smoothing grow with the length of the record."""
 
 import json
-import subprocess
 import sys
 import time
 from collections.abc import Sequence
 
 import torch
 
+from experiments.benchmark.process import output_of
+from experiments.benchmark.timing import peak_bytes
+from experiments.benchmark.trial import Result
 from scorefilter.app.config import compose_config
 from scorefilter.app.config.build import build_run
-from scorefilter.experiments.benchmark.timing import peak_bytes
-from scorefilter.experiments.benchmark.trial import Result
 from scorefilter.io.text import markdown_table
 
 CASES = {
@@ -34,22 +34,14 @@ def _measure(overrides: Sequence[str]) -> Result:
     return {"rows": run.recorder.rows, "seconds": seconds, "beside": beside}
 
 
-def _in_new_process(overrides: Sequence[str]) -> Result:
-    command = [sys.executable, "-m", __name__, *overrides]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{' '.join(overrides)} failed: {done.stderr[-400:]}")
-    return json.loads(done.stdout.splitlines()[-1])
-
-
 def scaling(names: Sequence[str], extra: Sequence[str]) -> str:
     """Return the cost of a record and of one ten times as long, smoothed whole and with a lag."""
     lines = []
     for name in names:
         for smooth in ("true", LAG):
             base = [*CASES[name], f"smooth={smooth}", f"steps={ROWS}", *extra]
-            short = _in_new_process(base)
-            long = _in_new_process([*base, f"steps={10 * short['rows']}"])
+            short = output_of(__name__, *base)
+            long = output_of(__name__, *base, f"steps={10 * short['rows']}")
             seconds = [f"{result['seconds']:.2f}" for result in (short, long)]
             ratio, more = long["seconds"] / short["seconds"], long["beside"] - short["beside"]
             cells = [name, smooth, short["rows"], *seconds, f"{ratio:.1f}", round(more / 1e6)]

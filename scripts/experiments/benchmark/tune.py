@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from scorefilter.experiments.benchmark.rows import Row
-from scorefilter.experiments.benchmark.trial import Trials, second_half, settings
+from experiments.benchmark.rows import Row
+from experiments.benchmark.trial import Trials, second_half, settings
 from scorefilter.io.text import markdown_table as markdown
 
 FIRST_SEED = 100

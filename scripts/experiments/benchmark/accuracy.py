@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from scorefilter.experiments.benchmark.cost import save_cost
-from scorefilter.experiments.benchmark.published import HEADER, publish
-from scorefilter.experiments.benchmark.rows import SCORED_WHOLE, YARDSTICKS, Row, rows
-from scorefilter.experiments.benchmark.trial import Result, Trials, second_half
+from experiments.benchmark.cost import save_cost
+from experiments.benchmark.published import HEADER, publish
+from experiments.benchmark.rows import SCORED_WHOLE, YARDSTICKS, Row, rows
+from experiments.benchmark.trial import Result, Trials, second_half
 from scorefilter.io.text import markdown_table as markdown
 
 STRETCH = 300

@@ -82,7 +82,7 @@ def _measure(args: argparse.Namespace) -> str:
     import torch
     from threadpoolctl import threadpool_limits
 
-    from scorefilter.experiments.benchmark import (
+    from experiments.benchmark import (
         accuracy,
         fields,
         files,
@@ -94,7 +94,7 @@ def _measure(args: argparse.Namespace) -> str:
         speed,
         tune,
     )
-    from scorefilter.experiments.benchmark.trial import Trials
+    from experiments.benchmark.trial import Trials
 
     # The variable reaches DAPPER and the runs that have a process of their own.
     os.environ["OMP_NUM_THREADS"] = "1"

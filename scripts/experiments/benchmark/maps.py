@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scorefilter.experiments.benchmark.trial import Result
+from experiments.benchmark.trial import Result
 from scorefilter.report.style import colour, frame, panels, save
 from scorefilter.run.problem import Problem
 

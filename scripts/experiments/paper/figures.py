@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scorefilter.experiments.paper.store import FILTERS, GUARDS, TITLES, Store
+from experiments.paper.store import FILTERS, GUARDS, TITLES, Store
 from scorefilter.report import style
 from scorefilter.report.statistics import root_mean_square
 from scorefilter.report.style import GREY, frame, panels

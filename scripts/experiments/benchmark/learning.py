@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from experiments.benchmark.accuracy import mean_and_error
+from experiments.benchmark.curves import save_curves
+from experiments.benchmark.maps import save_maps
+from experiments.benchmark.rows import FEW_MEMBERS, rows
+from experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
 from scorefilter.api import assimilate
 from scorefilter.errors import FilterWarning
-from scorefilter.experiments.benchmark.accuracy import mean_and_error
-from scorefilter.experiments.benchmark.curves import save_curves
-from scorefilter.experiments.benchmark.maps import save_maps
-from scorefilter.experiments.benchmark.rows import FEW_MEMBERS, rows
-from scorefilter.experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
 from scorefilter.filters.base import Filter, State
 from scorefilter.filters.conditional.filter import ConditionalFilter
 from scorefilter.filters.ensemble.letkf import LETKF

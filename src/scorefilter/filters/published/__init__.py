@@ -1,0 +1,1 @@
+"""Generative filters from the literature, each assembled from the parts of `diffusion`."""
