@@ -49,8 +49,7 @@ def test_the_statistics_are_those_of_the_feedbacks_rows(runs):
                 "withheld": kept["a"],
             }.items():
                 expected |= {f"{name}_bias": x.mean(), f"{name}_rms": (x**2).mean() ** 0.5}
-            ratio = (used["a"] * used["f"] / used["error"] ** 2).mean()
-            expected["desroziers_error"] = (ratio * (used["error"] ** 2).mean()) ** 0.5
+            expected["desroziers_error"] = (used["a"] * used["f"]).mean() ** 0.5
             level = norm.cdf(both["f"] / np.hypot(both["forecast_std"], both["error"]))
             expected["rank_3"] = np.mean((level > 0.2) & (level < 0.3))
             assert found.loc[key][[*expected]].to_dict() == pytest.approx(expected, nan_ok=True)

@@ -16,12 +16,13 @@ from scorefilter.observations.sources import Records
 from scorefilter.run.observed import BY_SENSOR, with_records, with_sensors
 from scorefilter.run.problem import Problem
 from scorefilter.verification.scores import LEVELS, RANK_BINS
+from scorefilter.verification.summary import SCORES
 
 FORMAT_VERSION = 1
 # With a folder to write in, an array above this many bytes is kept there and not in memory.
 MAX_BYTES_IN_MEMORY = 2**25
 
-FIELD_SCORES = ("field_rmse", "field_spread", "field_crps")
+FIELD_SCORES = ("field_rmse", "field_spread", "field_crps", "field_fair_crps")
 AXES = {
     "mean": ("variable",),
     "std": ("variable",),
@@ -30,20 +31,20 @@ AXES = {
     **dict.fromkeys(BY_SENSOR, ("sensor",)),
     **dict.fromkeys(FIELD_SCORES, ("field",)),
     "rank_histogram": ("rank",),
-    **dict.fromkeys(("lead_rmse", "lead_crps"), ("lead",)),
+    **dict.fromkeys(("lead_rmse", "lead_crps", "lead_fair_crps"), ("lead",)),
     **dict.fromkeys(("lead_field_rmse", "lead_field_crps"), ("lead", "field")),
+    "lead_field_fair_crps": ("lead", "field"),
 }
 # The results that a smoother has too, as `smoothed_NAME`.
-SMOOTHED_SCORES = ("rmse", "spread", "crps", "coverage")
 SMOOTHED_ARRAYS = ("mean", "std", "quantiles", "predicted", "rank_histogram", *FIELD_SCORES)
 AXES |= {f"smoothed_{name}": AXES[name] for name in SMOOTHED_ARRAYS}
 # Names that a filter's own diagnostics cannot have.
 RESERVED = {
     *("mean", "std", "quantiles", "truth", "observations", "rank_histogram"),
     *("seconds", "forecasts"),
-    *("rmse", "rmse_curve", "spread", "crps", "coverage", "nis", "outlier", "lost", "too_few"),
+    *(*SCORES, "rmse_curve", "nis", "outlier", "lost", "too_few"),
     *("repeat", "time", "variable", "sensor", "quantile", "rank", "reads"),
-    *(f"smoothed_{name}" for name in (*SMOOTHED_SCORES, *SMOOTHED_ARRAYS, "time")),
+    *(f"smoothed_{name}" for name in (*SCORES, *SMOOTHED_ARRAYS, "time")),
 }
 
 
@@ -177,6 +178,12 @@ class Recorder:
         steps = min(len(problem.times), self.count)
         repeats = math.ceil(self.count / len(problem.times))
         arrays = {name: array[: repeats * steps] for name, array in self.arrays.items()}
+        for name in [name for name in arrays if name.endswith("fair_crps")]:
+            # A run that began before this score existed has it for its later steps alone, and
+            # their mean would pass for that of the run.
+            plain = arrays.get(name.replace("fair_", ""), arrays[name])
+            if np.isnan(arrays[name]).sum() > np.isnan(plain).sum():
+                del arrays[name]
         for name, shape in self.on_disk.items():
             mapped = np.memmap(self._path(name), "<f8", "r+", shape=(repeats * steps, *shape))
             mapped[self.count :] = np.nan

@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
+from scorefilter.verification.burn_in import after_burn_in, steps_left_out
+from scorefilter.verification.comparable import comparable_steps
 from scorefilter.verification.departures import DEPARTURES, PIECE, groups_of, pieces, record_steps
 from scorefilter.verification.feedback import opened
 from scorefilter.verification.summary import series_of
@@ -52,29 +54,44 @@ class Paired(NamedTuple):
     squared: bool
 
 
-def compare(a: Results | np.ndarray, b: Results | np.ndarray, score: str = "rmse") -> Comparison:
+def compare(
+    a: Results | np.ndarray, b: Results | np.ndarray, score: str = "rmse", burn_in: float = 0
+) -> Comparison:
     """Return the difference a − b in a score, with an interval that allows for correlation in time.
 
     Args:
         a, b: Results on the same observations: what `assimilate` returned, results.nc files, or
-            runs' folders. To leave out the first steps, give `a.isel(time=slice(50, None))`.
-            Or two NumPy arrays (steps,) of a score of your own, with NaN where it is unknown.
-        score: A key of `summarise` that is a mean over time, such as "crps", "rmse_h" or
+            runs' folders. Or two NumPy arrays (steps,) of a score of your own, with NaN or a mask
+            where it is unknown.
+        score: A key of `summarise` that is a mean over time, such as "fair_crps", "rmse_h" or
             "lead_rmse_5". Or "forecast_rms", "analysis_rms" or "withheld_rms", alone or with a
             field's name, which are taken over the observations that count in both runs. Without a
             truth, "rmse" stands for "forecast_rms".
+        burn_in: The steps to leave out at the start of each repeat, or their share if below 1.
     """
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        if a.ndim != 1 or a.shape != b.shape or np.isnan(a + b).all():
-            raise InputError(
-                f"Scores of shapes {a.shape} and {b.shape} cannot be paired. Give two arrays with "
-                "a number for each step."
-            )
-        return Comparison(*interval([Paired(totals_of(a[None], b[None]), [""], False)]), "given")
+        return Comparison(*interval([_given(a, b, burn_in)]), "given")
     with opened(a, "compare") as first, opened(b, "compare") as second:
         if score == "rmse" and "rmse" not in first and "rmse" not in second:
             score = "forecast_rms"
-        return Comparison(*interval([paired(first, second, score)]), score)
+        return Comparison(*interval([paired(first, second, score, burn_in)]), score)
+
+
+def _given(a: np.ndarray, b: np.ndarray, burn_in: float) -> Paired:
+    """Return two arrays (steps,) of the user's own score, wherever both have it."""
+    if a.ndim != 1 or a.shape != b.shape:
+        raise InputError(
+            f"Scores of shapes {a.shape} and {b.shape} cannot be paired. Give two arrays with "
+            "a number for each step."
+        )
+    first = steps_left_out(burn_in, len(a))
+    a, b = (np.ma.filled(x[None, first:].astype(float), np.nan) for x in (a, b))
+    if np.isinf(a).any() or np.isinf(b).any() or np.isnan(a + b).all():
+        raise InputError(
+            "These scores cannot be paired: one is infinite, or no step has both. Give two arrays "
+            "with a finite number for each step, and NaN where it is unknown."
+        )
+    return Paired(totals_of(a, b), [""], False)
 
 
 def fingerprints(results: xr.Dataset) -> list[str]:
@@ -92,7 +109,7 @@ def fingerprints(results: xr.Dataset) -> list[str]:
     return found
 
 
-def paired(a: xr.Dataset, b: xr.Dataset, score: str) -> Paired:
+def paired(a: xr.Dataset, b: xr.Dataset, score: str, burn_in: float = 0) -> Paired:
     """Return a score of two runs, wherever both have it."""
     seen = fingerprints(a), fingerprints(b)
     shared = len({*seen[0], *seen[1]}) == 1
@@ -104,9 +121,10 @@ def paired(a: xr.Dataset, b: xr.Dataset, score: str) -> Paired:
     if len(seen[0]) != len(seen[1]):
         # The run with fewer repeats of the same observations lends each of them more than once.
         a, b = (x.isel(repeat=np.arange(max(map(len, seen))) % x.sizes["repeat"]) for x in (a, b))
+    a, b = (after_burn_in(x, burn_in) for x in (a, b))
     departure = next((name for name in DEPARTURES if str(score).startswith(f"{name}_rms")), None)
     if departure is None:
-        totals = totals_of(_series(a, score), _series(b, score))
+        totals = totals_of(_series(a, score), _series(b, score)) * comparable_steps(a, b, score)
     else:
         totals = _squares(a, b, departure, score)
     if not totals[2].any():

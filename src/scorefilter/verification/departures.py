@@ -55,16 +55,16 @@ def feedback_statistics(
 def _errors(sums: pd.DataFrame) -> pd.DataFrame:
     """Return the stated error, and two estimates of the true one.
 
-    With f = O − F and a = O − A in stated errors, Desroziers' ratio of the true variance to the
-    stated one is D = ⟨a f⟩. It falls short, since the filter drew its analyses to the observations
-    by the stated error. If forecast errors persist from step to step, a filter whose gain is 1 − w
-    has D − 1 = c (ratio − 1), with c = 2w/(1 + w), and w = ⟨a²⟩/⟨a f⟩. Below 1, the same line is
-    followed in 1/ratio, which keeps the ratio positive.
+    With f = O − F, a = O − A and stated errors σ, Desroziers' ratio of the true variance to the
+    stated one is D = ⟨a f⟩/⟨σ²⟩. It falls short, since the filter drew its analyses to the
+    observations by the stated error. If forecast errors persist from step to step, a filter whose
+    gain is 1 − w has D − 1 = c (ratio − 1), with c = 2w/(1 + w), and w = ⟨a²⟩/⟨a f⟩. Below 1, the
+    same line is followed in 1/ratio, which keeps the ratio positive.
     """
     stated = (sums["variance"] / sums["paired"]) ** 0.5
     # An analysis that ignores the observations, as in a free run, says nothing of their errors.
     informative = (sums["af"] > 0) & (sums["aa"] - 2 * sums["af"] + sums["ff"] > 1e-12 * sums["ff"])
-    d = (sums["af"] / sums["paired"]).where(informative)
+    d = (sums["af"] / sums["variance"]).where(informative)
     w = (sums["aa"] / sums["af"]).clip(upper=1)
     c = 2 * w / (1 + w)
     ratio = (1 + (d - 1) / c).where(d >= 1, 1 / (1 + (1 / d - 1) / c))
@@ -88,9 +88,9 @@ def _sums(results: xr.Dataset, group: np.ndarray, groups: int) -> dict[str, np.n
             add(f"{name}_count", known)
             add(f"{name}_sum", known, piece[name])
             add(f"{name}_squares", known, piece[name] ** 2)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            f, a = piece["forecast"] / piece["error"], piece["analysis"] / piece["error"]
-            paired = np.isfinite(f + a)
+        with np.errstate(invalid="ignore"):
+            f, a = piece["forecast"], piece["analysis"]
+            paired = np.isfinite(f + a) & (piece["error"] > 0)
             terms = {"paired": None, "variance": piece["error"] ** 2}
             for name, values in (terms | {"ff": f * f, "af": a * f, "aa": a * a}).items():
                 add(name, paired, values)

@@ -22,7 +22,7 @@ from scorefilter.numerics.random import borrowed, stream
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.observations.sensors import wrap
 from scorefilter.observations.sources import Observations
-from scorefilter.verification.scores import Ensemble, marginals
+from scorefilter.verification.scores import Ensemble, Marginals, marginals
 
 # A density that is stated as a law is compared with the observations through this many draws.
 DRAWS = 500
@@ -82,7 +82,7 @@ class Leads:
         """
         seed, repeat, index = key
         fields = model.geometry.fields if isinstance(model.geometry, Fields) else 0
-        scores = np.full((2, len(self.leads), 1 + fields), np.nan)
+        scores = np.full((3, len(self.leads), 1 + fields), np.nan)
         if index and (index - 1) % self.every == 0:
             self.running[index - 1] = _light(filter, forecast)
         for origin, state in list(self.running.items()):
@@ -104,7 +104,7 @@ class Leads:
                 continue
             if any(lead < later < self.steps - origin for later in self.leads):
                 self.running[origin] = state
-        named = {"rmse": np.sqrt(scores[0]), "crps": scores[1]}
+        named = {"rmse": np.sqrt(scores[0]), "crps": scores[1], "fair_crps": scores[2]}
         by_field = {f"lead_field_{name}": x[:, 1:] for name, x in named.items() if fields}
         return {f"lead_{name}": x[:, 0] for name, x in named.items()} | by_field
 
@@ -144,8 +144,8 @@ def _errors(
     state: State,
     against: np.ndarray | Observations,
     generator: Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the error of the mean, the CRPS and the field of each variable or observation.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `_scores` (3, n) and the field (n,) of each variable or observation.
 
     The forecast of an observation includes its error, so that the CRPS stays a proper score.
     """
@@ -153,10 +153,10 @@ def _errors(
         density = marginals(filter, state, model.bounds)
         truth, places = model.nearest_turn(against, density.mean), np.arange(model.dim)
         fields = places if model.geometry is None else model.geometry.field_of(places)
-        return density.mean - truth, density.crps(truth), fields
+        return _scores(density.mean - truth, density, truth), fields
     sensors, seen = against.sensors, ~against.y.isnan()
     if not seen.any():
-        return np.zeros(0), np.zeros(0), np.zeros(0, int)
+        return np.zeros((3, 0)), np.zeros(0, int)
     x = filter.typical(state)
     likelihood = Likelihood(sensors, against.y.to(x), state.time, x)
     error = likelihood.ensemble_residual(x).nanmean(0)
@@ -168,14 +168,20 @@ def _errors(
     # As in the update, samples outside the domain of g are passed over.
     if (sound := gaps.isfinite().all(1)).sum() < 2:
         raise FilterError(f"The observations at time {state.time:g} cannot be predicted from it.")
-    crps = Ensemble(State(state.time, gaps[sound])).crps(np.zeros(likelihood.size))
+    misses = Ensemble(State(state.time, gaps[sound]))
     known = sensors.sites is not None or sensors.interpolates or not sensors.fixed
     fields = sensors.kinds if known else np.full(sensors.size, -1)
-    return error.cpu().numpy(), crps, fields[seen.numpy()]
+    return _scores(error.cpu().numpy(), misses, np.zeros(likelihood.size)), fields[seen.numpy()]
 
 
-def _means(error: np.ndarray, crps: np.ndarray, field: np.ndarray, fields: int) -> np.ndarray:
-    """Return (2, 1 + fields) the mean squared error and CRPS: of all, and then of each field."""
-    known, both = ~np.isnan(error), np.stack([error**2, crps])
+def _scores(error: np.ndarray, density: Marginals, truth: np.ndarray) -> np.ndarray:
+    """Return (3, n) the squared error of the mean, the CRPS and the fair CRPS."""
+    crps = density.crps(truth)
+    return np.stack([error**2, crps, crps - density.size_penalty()])
+
+
+def _means(scores: np.ndarray, field: np.ndarray, fields: int) -> np.ndarray:
+    """Return (3, 1 + fields) the means of the scores: of all, and then of each field."""
+    known = ~np.isnan(scores[0])
     parts = [known, *(known & (field == k) for k in range(fields))]
-    return np.array([both[:, own].mean(1) if own.any() else [np.nan] * 2 for own in parts]).T
+    return np.array([scores[:, own].mean(1) if own.any() else [np.nan] * 3 for own in parts]).T

@@ -33,7 +33,12 @@ def _places(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Ensemble:
-    """The marginals of samples. `mean` and `std` are (dim,), and `ordered` is (dim, samples)."""
+    """The marginals of samples. `mean` and `std` are (dim,), and `ordered` is (dim, samples).
+
+    Attributes:
+        coincidence: The chance that two draws from `ordered` are the same member: 1/n for n
+            members, and Σ w² if they have weights w.
+    """
 
     def __init__(self, state: State, bounds: Bounds | None = None) -> None:
         x = state.samples.cpu().numpy()
@@ -42,12 +47,15 @@ class Ensemble:
             # NumPy's own mean and std take three times as long on a small ensemble.
             self.mean, kept = x.sum(0) / len(x), x[:count]
             self.std = np.sqrt(np.square(x - self.mean).sum(0) / (len(x) - 1))
+            self.coincidence = 1 / count
         else:
             weights = state.log_weights.exp().cpu().numpy()
             live = weights > 0
             self.mean = np.einsum("j,jd->d", weights[live], x[live])
             self.std = np.sqrt(np.einsum("j,jd->d", weights[live], (x[live] - self.mean) ** 2))
-            kept = x[systematic(state.log_weights, count, 0.5).cpu().numpy()]
+            drawn = systematic(state.log_weights, count, 0.5).cpu().numpy()
+            kept = x[drawn]
+            self.coincidence = float(np.square(np.bincount(drawn) / count).sum())
         # Rounding can take the mean of samples on a bound just past it.
         self.mean = self.mean if bounds is None else bounds.confine_values(self.mean)
         self.ordered = kept.T.copy()
@@ -64,6 +72,19 @@ class Ensemble:
         error, count = self.ordered - truth[:, None], self.ordered.shape[1]
         slope = np.arange(1 - count, count, 2) / count
         return (np.abs(error) - error * slope).sum(1) / count
+
+    def size_penalty(self) -> np.ndarray:
+        """Return (dim,) what a finite ensemble adds to the CRPS of the distribution behind it.
+
+        In E|X − X′|, a share c of the pairs hold one member twice. The fair CRPS of Ferro (2014)
+        leaves those out, and so is lower by ½ E|X − X′| c/(1 − c).
+        """
+        if self.coincidence >= 1:  # One particle has all the weight, and there are no pairs.
+            return np.zeros_like(self.mean)
+        count = self.ordered.shape[1]
+        anomalies = self.ordered - self.mean[:, None]
+        half_gap = anomalies @ np.arange(1.0 - count, count, 2) / count**2
+        return half_gap * self.coincidence / (1 - self.coincidence)
 
     def ranks(self, truth: np.ndarray) -> np.ndarray:
         """Return (bins + 1, dim): how much of the truth's rank lies below each bin edge."""
@@ -108,6 +129,9 @@ class Stated:
         shape = 2 * np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - 1 / math.sqrt(math.pi)
         return (truth - self.mean) * (2 * self._level(truth) - 1) + self.std * shape
 
+    def size_penalty(self) -> np.ndarray:
+        return np.zeros_like(self.mean)
+
     def ranks(self, truth: np.ndarray) -> np.ndarray:
         return (np.clip(self._level(truth), 1e-9, 1) <= _EDGES).astype(float)
 
@@ -129,9 +153,9 @@ def marginals(filter: Filter, state: State, bounds: Bounds | None = None) -> Mar
 def against_truth(
     density: Marginals, quantiles: np.ndarray, truth: np.ndarray, geometry: Geometry | None = None
 ) -> dict[str, Any]:
-    """Return RMSE, CRPS, coverage of the 90% interval and the rank histogram, over variables.
+    """Return RMSE, CRPS, fair CRPS, the 90% interval's coverage and the ranks, over variables.
 
-    `Fields` also have the first two for each field, in its own units.
+    `Fields` also have the first three for each field, in its own units.
     """
     known = ~np.isnan(truth)
     count = int(known.sum())
@@ -142,15 +166,18 @@ def against_truth(
     inside = (quantiles[:, 0] <= truth) & (truth <= quantiles[:, -1])
     below = density.ranks(truth).sum(1, where=where) / count
     squares, crps = np.square(density.mean - truth), density.crps(truth)
+    fair = crps - density.size_penalty()
     scores = {
         "rmse": math.sqrt(squares.sum(where=where) / count),
         "crps": crps.sum(where=where) / count,
+        "fair_crps": fair.sum(where=where) / count,
         "coverage": inside.sum() / count,
         "rank_histogram": below[1:] - below[:-1],
     }
     if isinstance(geometry, Fields):
         scores["field_rmse"] = np.sqrt(_field_means(geometry, squares))
         scores["field_crps"] = _field_means(geometry, np.where(known, crps, np.nan))
+        scores["field_fair_crps"] = _field_means(geometry, np.where(known, fair, np.nan))
     return scores
 
 

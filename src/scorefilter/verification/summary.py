@@ -9,42 +9,51 @@ import pandas as pd
 import xarray as xr
 
 from scorefilter.observations.quality import STATUSES
+from scorefilter.verification.burn_in import after_burn_in
 from scorefilter.verification.departures import column, feedback_statistics
 from scorefilter.verification.feedback import counts, is_whole
 
-SCORES = ("rmse", "spread", "crps", "coverage")
+SCORES = ("rmse", "spread", "crps", "fair_crps", "coverage")
+# What a filter that trains a network reports of it at each step.
+LEARNING = ("loss", "held_out", "gain", "learned", "train_steps")
 # summary.json has these of each station, if there are few. `stations.csv` has everything.
 MAX_STATIONS = 20
 OF_A_STATION = ("forecast_bias", "forecast_rms", "withheld_rms", "supported_error")
 
 
-def summarise(results: xr.Dataset) -> dict[str, float | None]:
+def summarise(results: xr.Dataset, burn_in: float = 0) -> dict[str, float | None]:
     """Return the flat numbers that describe a run; None stands for what it cannot know.
 
-    `rmse`, `spread`, `crps`, `coverage`, `nis`, `grid_distance` and `forecasts` are means over
-    time and repeats.
+    `rmse`, `spread`, `crps`, `fair_crps`, `coverage`, `nis`, `grid_distance` and `forecasts` are
+    means over time and repeats. So are `loss`, `held_out`, `gain`, `learned` and `train_steps`,
+    which only a run that recorded them has.
     `log_likelihood` is summed over time, and is a mean over repeats. `seconds` is the
     total spent filtering, and `lost`, `outlier` and `too_few` count the steps so flagged.
     A smoothed run also has `smoothed_rmse` and the like. `Fields` add `rmse_NAME`, `spread_NAME`
-    and `crps_NAME` for each field, and records the number with each status, such as `rejected`.
+    and so on for each field, and records the number with each status, such as `rejected`.
     Each lead adds `lead_rmse_5` and the like. The columns of `feedback_statistics` follow, with
     `_NAME` if several fields are observed, and for up to 20 stations some with `_at_STATION`.
+
+    Args:
+        burn_in: The steps to leave out at the start of each repeat, or their share if below 1.
+            Every number leaves them out, the totals too.
     """
 
     def reduce(name: str, how: Any) -> float | None:
         values = series.get(name, np.array(np.nan))
         return None if np.isnan(values).all() else float(how(values))
 
+    results = after_burn_in(results, burn_in)
     series = series_of(results)
-    means = ("rmse", "spread", "crps", "coverage", "nis", "grid_distance", "forecasts")
+    means = (*SCORES, "nis", "grid_distance", "forecasts")
     smoothed = [f"smoothed_{name}" for name in SCORES if "smoothed_mean" in results]
     return {
         **{name: reduce(name, np.nanmean) for name in (*means, *smoothed)},
         "log_likelihood": reduce("log_likelihood", lambda values: np.nansum(values) / len(values)),
         **{name: reduce(name, np.nansum) for name in ("seconds", "lost", "outlier", "too_few")},
         **{name: reduce(name, np.nanmean) for name in series if name not in results},
-        **(_of_feedback(results) if is_whole(results) else {}),
-        **(counts(results) if "observation_status" in results else {}),
+        **{name: x for name in LEARNING if (x := reduce(name, np.nanmean)) is not None},
+        **(_of_feedback(results) if is_whole(results) else _counts(results)),
     }
 
 
@@ -64,6 +73,10 @@ def series_of(results: xr.Dataset) -> dict[str, np.ndarray]:
     return found
 
 
+def _counts(results: xr.Dataset) -> dict[str, int]:
+    return counts(results) if "observation_status" in results else {}
+
+
 def _of_feedback(results: xr.Dataset) -> dict[str, float | None]:
     fields = feedback_statistics(results)
     found: dict[str, float] = {}
@@ -77,4 +90,7 @@ def _of_feedback(results: xr.Dataset) -> dict[str, float | None]:
             found |= (
                 row[list(OF_A_STATION)].dropna().add_suffix(suffix).to_dict() if station else {}
             )
+    if "observation_status" in results:
+        # These totals, unlike the statuses themselves, leave out the records of steps cut away.
+        found |= {name: int(fields[name].sum()) for name in STATUSES}
     return {name: None if math.isnan(x) else x for name, x in found.items()}
