@@ -17,6 +17,7 @@ from scorefilter.report.statistics import Estimate, root_mean_square
 from scorefilter.report.style import COLOURS
 from scorefilter.report.sweep.figures import all_figures
 from scorefilter.report.sweep.groups import Sweep
+from scorefilter.report.sweep.latex import write_latex
 from scorefilter.report.sweep.table import page_columns, write_csv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -54,6 +55,9 @@ def test_the_report_has_a_row_and_a_figure_for_what_varied(tmp_path):
     assert not {"beta", "model.dim"} & set(rows[0])
     pictures = {path.name for path in (tmp_path / "report").glob("*.png")}
     assert pictures == {"curves.png", "against_dim.png"}
+    for name in ("curves", "against_dim"):
+        pdf = (tmp_path / f"report/{name}.pdf").read_bytes()
+        assert pdf.startswith(b"%PDF") and b"/Type3" not in pdf
     assert re.findall(r'(?:src|href)="([^;"]*)', page) == ["data:image/png"] * 2
 
 
@@ -182,3 +186,46 @@ def test_the_page_holds_the_jobs_maps_as_far_as_they_fit(tmp_path, monkeypatch):
     fields = report(tmp_path)[1].partition("<h2>Fields")[2]
     found = re.findall(r'alt="(\w+), dim=(\d).*?image/(\w+)', fields)
     assert found == [("Maps", "0", "png"), ("Animation", "0", "gif")] and "1 more" in fields
+
+
+@pytest.mark.slow
+def test_several_folders_give_one_report_in_which_each_job_counts_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    job(tmp_path / "A/0", dim=4)
+    (job(tmp_path / "B/0", dim=8) / "summary.json").unlink()
+    job(tmp_path / "C/0", dim=16)
+    assert main(["A", str(tmp_path / "B"), "A/0"]) == 0
+    rows = csv.DictReader((tmp_path / "A/report/table.csv").read_text().splitlines())
+    assert [(row["dim"], row["status"]) for row in rows] == [("4", "finished"), ("8", "unfinished")]
+    page = (tmp_path / "A/report/index.html").read_text(encoding="utf-8")
+    assert "1 of 2 jobs" in page and "<td>B/0</td>" in page
+
+
+ODD = [r"[a]_b\input{x}&#%$^~", '*<"θ--|>']
+
+
+def test_the_latex_table_has_the_pages_numbers_and_a_users_text_as_text(tmp_path):
+    job(tmp_path / "0", (1.0, 3.0), my_key=ODD[0])
+    job(tmp_path / "1", (1e-9, 3e-9), my_key=ODD[1])
+    write_latex(Sweep.of(find_jobs(tmp_path)), tmp_path / "table.tex")
+    lines = (tmp_path / "table.tex").read_text(encoding="utf-8").splitlines()
+    header, small, large = (line.split(" & ") for line in lines if line.endswith(r"\\"))
+    assert header[:3] == [r"my\_key", "Repeats", "RMSE"]
+    assert large[1:3] == ["2", r"$2.0 \pm 1.0$"]
+    assert small[2] == r"$2.00 \times 10^{-9} \pm 1.0 \times 10^{-9}$"
+    assert large[0].startswith(r"{[}a]\_b\textbackslash{}input\{x\}\&\#\%\$\textasciicircum{}")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_table_and_a_figure_compile_in_a_plain_article(tmp_path):
+    for number, text in enumerate([*ODD, "unfinished"]):
+        job(tmp_path / str(number), my_key=text)
+    (tmp_path / "2/summary.json").unlink()
+    report(tmp_path)
+    (tmp_path / "report/paper.tex").write_text(
+        r"\documentclass{article}\usepackage{graphicx}\begin{document}"
+        r"\input{table}\includegraphics[width=9cm]{curves.pdf}\end{document}"
+    )
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper"]
+    subprocess.run(command, cwd=tmp_path / "report", check=True)

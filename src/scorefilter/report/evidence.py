@@ -13,7 +13,7 @@ from scorefilter.observations.quality import STATUSES
 from scorefilter.report import style
 from scorefilter.report.statistics import Estimate, mean_where_known
 from scorefilter.report.style import GREY, frame, literal
-from scorefilter.report.titles import with_units
+from scorefilter.report.titles import LEAD_TITLES, with_units
 from scorefilter.verification.departures import RANKS, feedback_statistics
 
 MAX_FIELDS, MAX_STATIONS = 8, 30
@@ -75,27 +75,30 @@ def by_station(axes: Axes, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def leads_figure(results: xr.Dataset, label: str) -> Figure:
-    """Return RMSE and CRPS against the lead, with a row for each of several `Fields`."""
+    """Return each score against the lead, with a row for each of several `Fields`."""
     panels: dict[str, list[LeadCurve]] = {}
     fields = list(FieldLayout.of(results).by_field.items())[:MAX_FIELDS]
     for field, units in fields or [("", "")]:
-        for name in ("rmse", "crps"):
-            score = (
-                results[f"lead_field_{name}"].sel(field=field) if field else results[f"lead_{name}"]
-            )
-            means = mean_where_known(score.values, 1)
+        for name, title in LEAD_TITLES.items():
+            if (score := results.get(f"lead_{'field_' * bool(field)}{name}")) is None:
+                continue
+            means = mean_where_known((score.sel(field=field) if field else score).values, 1)
             curve = dict(
                 zip(results["lead"].values.tolist(), map(Estimate.of, means.T), strict=True)
             )
-            title = with_units(name.upper() + f" of {field}" * bool(field), units)
+            title = with_units(title + f" of {field}" * bool(field), units)
             panels[title] = [(literal(label), style.colour(label), curve)]
     return against_lead(panels, "the truth" if "rmse" in results else "the observations")
 
 
 def against_lead(panels: Mapping[str, list[LeadCurve]], against: str) -> Figure:
-    """Return a panel for each title, two to a row, with one standard error on each point."""
-    figure, axes = style.panels(-(-len(panels) // 2), 2, 5, 3.2)
-    for panel, (title, curves) in zip(axes, panels.items(), strict=True):
+    """Return a panel for each title, a field to a row, with one standard error on each point."""
+    # Results of earlier releases have no fair CRPS.
+    columns = 2 + any(title.startswith(LEAD_TITLES["fair_crps"]) for title in panels)
+    figure, axes = style.panels(-(-len(panels) // columns), columns, 10.4 / columns, 3.2)
+    for unused in axes[len(panels) :]:
+        unused.remove()
+    for panel, (title, curves) in zip(axes, panels.items(), strict=False):
         markers = style.markers([colour for _, colour, _ in curves])
         for marker, (label, colour, curve) in zip(markers, curves, strict=True):
             means, errors = np.array([*curve.values()]).T

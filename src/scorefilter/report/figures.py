@@ -17,12 +17,15 @@ from scorefilter.io.fields.layout import FieldLayout
 from scorefilter.observations.quality import REJECTED, USED
 from scorefilter.report import style
 from scorefilter.report.evidence import feedback_figure, field_title, leads_figure
+from scorefilter.report.learning import has_trained, learning_figure
 from scorefilter.report.maps import save_maps
 from scorefilter.report.observed import LOOKS, innovations_of
 from scorefilter.report.series import busiest_stations, shown_variables
 from scorefilter.report.statistics import root_mean_square
 from scorefilter.report.style import GREY, frame, literal
+from scorefilter.verification.burn_in import after_burn_in
 from scorefilter.verification.departures import MAX_STATION_ROWS, record_steps
+from scorefilter.verification.summary import LEARNING
 
 MAX_VARIABLES = 4
 MAX_SENSORS = 2
@@ -45,12 +48,18 @@ _CLASSES = {
 }
 
 
-def save_figures(results: xr.Dataset, folder: str | os.PathLike[str]) -> list[Path]:
+def save_figures(
+    results: xr.Dataset, folder: str | os.PathLike[str], burn_in: float = 0
+) -> list[Path]:
     """Write the figures of a run in `folder`, and return their paths.
 
     The first two are `estimate.png` and `error.png`. A field adds `maps.png` and `animation.gif`,
     and a long ring or line adds `space_time.png`. Records, quality control or leads add
-    `feedback.png`, and leads also `leads.png`.
+    `feedback.png`, and leads also `leads.png`. A network adds `learning.png`.
+
+    Args:
+        burn_in: The first steps, or their share if below 1, that the histogram of ranks and the
+            figures of the feedback and the leads leave out. Curves against time show every step.
     """
     advice = "Give what assimilate returned, or xarray.open_dataset of a results.nc."
     if not isinstance(results, xr.Dataset):
@@ -60,12 +69,16 @@ def save_figures(results: xr.Dataset, folder: str | os.PathLike[str]) -> list[Pa
     for name in ("repeat", "time", "variable", "record" if "record" in results.dims else "sensor"):
         if name not in results.dims:
             raise InputError(f"save_figures needs results with the dimension {name}. {advice}")
-    figures = {"estimate": estimate_figure(results), "error": error_figure(results)}
+    scored = after_burn_in(results, burn_in)
+    figures = {"estimate": estimate_figure(results), "error": error_figure(results, scored)}
     label, verified = label_of(results), "observation_status" in results or "lead" in results.dims
     if verified and results.sizes.get("sensor", 0) <= MAX_STATION_ROWS:
-        figures["feedback"] = feedback_figure(results, style.colour(label))
+        figures["feedback"] = feedback_figure(scored, style.colour(label))
     if "lead" in results.dims:
-        figures["leads"] = leads_figure(results, label)
+        figures["leads"] = leads_figure(scored, label)
+    learning = {n: results[n].values for n in LEARNING if n in results and results[n].ndim == 2}
+    if has_trained(learning):
+        figures["learning"] = learning_figure([(literal(label), style.colour(label), learning)])
     paths = [style.save(drawn, Path(folder, f"{name}.png"), 100) for name, drawn in figures.items()]
     return paths + save_maps(results, Path(folder), label)
 
@@ -77,8 +90,8 @@ def label_of(results: xr.Dataset) -> str:
         return str(yaml.safe_load(results.attrs["config"])["filter"]["name"])
     described = str(results.attrs.get("filter", "filter"))
     name = re.split(r"\(| object at ", described)[0].rpartition(".")[2]
-    if name == "ScoreFilter" and "MomentGuidance" in described:
-        return "score_moment"
+    if name == "ScoreFilter" and (guidance := re.search("(Moment|DPS)Guidance", described)):
+        return f"score_{guidance[1].lower()}"
     return _CLASSES.get(name, name)
 
 
@@ -134,10 +147,11 @@ def estimate_figure(results: xr.Dataset) -> Figure:
     return figure
 
 
-def error_figure(results: xr.Dataset) -> Figure:
+def error_figure(results: xr.Dataset, scored: xr.Dataset | None = None) -> Figure:
     """Return error, spread and ranks; without a truth, spread and innovations.
 
-    Each of `Fields` has a panel of its own for error and spread.
+    Each of `Fields` has a panel of its own for error and spread. The ranks are those of `scored`,
+    a part of the results, if it is given.
     """
     colour, layout = style.colour(label_of(results)), FieldLayout.of(results)
     run = results.isel(time=_thinning(results))
@@ -178,7 +192,7 @@ def error_figure(results: xr.Dataset) -> Figure:
 
     side = figure.add_subplot(grid[-1, 1])
     if known:
-        _ranks(side, results, colour)
+        _ranks(side, results if scored is None else scored, colour)
     else:
         _innovation_density(side, innovations[status != REJECTED], colour)
     style.shared_legend(figure)

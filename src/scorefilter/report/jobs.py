@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 import yaml
 
+from scorefilter.errors import InputError
 from scorefilter.io.fields.layout import FieldLayout
 from scorefilter.report.settings import job_settings
 from scorefilter.report.statistics import mean_where_known
-from scorefilter.report.titles import MIXED
+from scorefilter.report.titles import LEAD_TITLES, MIXED
+from scorefilter.verification.burn_in import steps_left_out
 from scorefilter.verification.comparison import fingerprints
-from scorefilter.verification.summary import series_of
+from scorefilter.verification.summary import LEARNING, SCORES, series_of, summarise
 
-SCORES = ("rmse", "spread", "crps", "coverage")
-AVERAGED = (*SCORES, *(f"smoothed_{name}" for name in SCORES), "forecasts")
+AVERAGED = (*SCORES, *(f"smoothed_{name}" for name in SCORES), "forecasts", *LEARNING)
 SUMMED = ("log_likelihood", "seconds", "lost")
 
 
@@ -36,6 +37,8 @@ class Job:
         units: Of each of those fields, by its name.
         summary: The contents of `summary.json`.
         observed: A digest of each repeat's observations.
+        burn_in: The first steps of `metrics`, which `summary` and `per_repeat` leave out.
+        notes: What the run said of its settings.
     """
 
     folder: Path | None
@@ -47,6 +50,8 @@ class Job:
     units: dict[str, str] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
     observed: list[str] = field(default_factory=list)
+    burn_in: int = 0
+    notes: list[str] = field(default_factory=list)
 
     @property
     def observed_fields(self) -> list[str]:
@@ -60,9 +65,25 @@ class Job:
 
     def per_repeat(self, name: str) -> np.ndarray:
         """Return a metric of each repeat: its mean over time, or for `SUMMED` its total."""
-        values = self.metric(name)
+        values = self.metric(name)[:, self.burn_in :]
         means = mean_where_known(values, 1)
         return means * (~np.isnan(values)).sum(1) if name in SUMMED else means
+
+    def score_again(self, burn_in: float) -> None:
+        """Replace the job's own burn-in. Its files stay as they are."""
+        self.overrides.pop("burn_in", None)
+        if self.settings:
+            self.settings["burn_in"] = burn_in
+        if self.folder is None or self.status != "finished":
+            return
+        try:
+            first = steps_left_out(burn_in, self.metrics["spread"].shape[1])
+        except InputError as error:
+            raise InputError(f"In {self.folder}: {error}") from None
+        if first != self.burn_in:
+            with open_results(self.folder / "results.nc") as results:
+                self.summary = summarise(results, first)
+            self.burn_in = first
 
 
 def by_key(overrides: list[str]) -> dict[str, str]:
@@ -98,6 +119,8 @@ def read_job(folder: Path) -> Job:
             job.summary = dict(json.loads((path := folder / "summary.json").read_bytes()))
             with open_results(path := folder / "results.nc") as results:
                 job.metrics, job.units = _metrics(results)
+                job.burn_in = int(job.summary.get("burn_in", 0))
+                job.notes = results.attrs.get("notes", "").splitlines()
                 if "observations" in results:
                     job.observed = fingerprints(results)
             job.status, job.note = "finished", ""
@@ -129,12 +152,15 @@ def units_by_field(folder: Path) -> dict[str, str]:
 
 def _metrics(results: xr.Dataset) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     blank, units = np.full(results["spread"].shape, np.nan), FieldLayout.of(results).by_field
-    found = {name: results[name].values if name in results else blank for name in AVERAGED + SUMMED}
+    # A user's own filter may give one of these names to a vector.
+    numbers = {name for name, array in results.data_vars.items() if array.ndim == 2}
+    found = {name: results[name].values if name in numbers else blank for name in AVERAGED + SUMMED}
     for name in MIXED if units else ():
-        kind, joint, score = name.rpartition("_")
+        kind, joint, score = name.rpartition("smoothed_")
         found[name] = blank
         if (own := results.get(f"{kind}{joint}field_{score}")) is not None:
             found |= {f"{name}_{k}": own.sel(field=k).values for k in units}
     if "lead" in results.dims:
-        found |= series_of(results[[f"lead_{'field_' * bool(units)}{x}" for x in ("rmse", "crps")]])
+        names = (f"lead_{'field_' * bool(units)}{name}" for name in LEAD_TITLES)
+        found |= series_of(results[[name for name in names if name in results]])
     return found, units

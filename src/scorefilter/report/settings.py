@@ -5,7 +5,7 @@ from typing import Any
 # These hold nothing that another key does not, or nothing that reaches the results.
 _LEFT_OUT = (
     *("tuning", "filter.name", "filter.guidance.name"),
-    *("logger", "hydra", "keep_models", "format_version", "sha256"),
+    *("logger", "hydra", "keep_models", "objective", "format_version", "sha256"),
 )
 
 
@@ -27,6 +27,8 @@ def job_settings(config: Any) -> dict[str, Any]:
     # A filter's network is usually the group `network` over again, but need not be.
     repeated = config["filter"].get("network") == config.get("network")
     left_out = tuple(f"{key}." for key in (*_LEFT_OUT, *["filter.network"] * repeated))
+    # Runs from before the key existed are pooled with those that leave it at its default.
+    config = {**config, "burn_in": config.get("burn_in", 0)}
     return names | {
         key: value
         for key, value in flatten(config).items()

@@ -8,15 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, dates, ticker
+from matplotlib import colors, dates, rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, and five of Paul Tol's colours.
+# Okabe and Ito's palette, and some of Paul Tol's colours.
 COLOURS = {
     "score": "#0072B2",
     "score_moment": "#56B4E9",
+    "score_dps": "#6699CC",
+    "paper": "#BB5566",
+    "paper_moment": "#EE99AA",
+    "paper_dps": "#997700",
     "conditional": "#332288",
     "ensf": "#999933",
     "enkf": "#CC79A7",
@@ -32,6 +36,7 @@ COLOURS = {
 SPARE = ("#44AA99", "#CC3311", "#663333", "#DDCC77", "#117733", "#EE3377")
 GREY = "#666666"
 MARKERS = "os^Dv<>PX*"
+DASHES = ("-", "--", ":", "-.")
 
 
 def markers(colours: list[str]) -> list[str]:
@@ -140,6 +145,12 @@ def save(figure: Figure, path: Path, dpi: int = 130) -> Path:
     with any_script():
         figure.savefig(path, dpi=dpi)
     return path
+
+
+def save_pdf(figure: Figure, path: Path) -> None:
+    """Write a PDF file with TrueType fonts, since journals refuse matplotlib's usual Type 3."""
+    with any_script(), rc_context({"pdf.fonttype": 42}):
+        figure.savefig(path, metadata={"CreationDate": None})
 
 
 @contextmanager

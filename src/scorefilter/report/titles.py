@@ -1,8 +1,17 @@
 """What scores are called when they go by field. The command reads this without matplotlib."""
 
 # These are in the state's units, so one number for fields of different units would mean nothing.
-IN_UNITS = ("rmse", "spread", "crps")
+IN_UNITS = ("rmse", "spread", "crps", "fair_crps")
 MIXED = (*IN_UNITS, *(f"smoothed_{name}" for name in IN_UNITS))
+# The scores of a longer forecast, and what a learned filter reports of its network.
+LEAD_TITLES = {"rmse": "RMSE", "crps": "CRPS", "fair_crps": "Fair CRPS"}
+LEARNING_TITLES = {
+    "loss": "Training loss",
+    "held_out": "Held-out loss",
+    "gain": "Gain over the Gaussian part",
+    "learned": "Weight of the network",
+    "train_steps": "Optimiser steps",
+}
 
 
 def with_units(title: str, units: str) -> str:

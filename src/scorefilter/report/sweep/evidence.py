@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from scorefilter.errors import InputError
 from scorefilter.observations.quality import STATUSES
 from scorefilter.report import style
 from scorefilter.report.evidence import MAX_FIELDS, LeadCurve, against_lead, by_station
+from scorefilter.report.learning import has_trained, learning_figure
 from scorefilter.report.style import frame, literal
 from scorefilter.report.sweep.groups import Group, Sweep
 from scorefilter.report.sweep.ranking import cases
-from scorefilter.report.titles import with_units
-from scorefilter.verification.departures import RANKS
+from scorefilter.report.titles import LEAD_TITLES, LEARNING_TITLES, with_units
+from scorefilter.verification.burn_in import after_burn_in
+from scorefilter.verification.departures import MAX_STATION_ROWS, RANKS, feedback_statistics
+from scorefilter.verification.feedback import opened
 
 MAX_CASES, MAX_CURVES = 8, 12
 COLUMNS = {
@@ -71,13 +75,34 @@ def evidence_figures(sweep: Sweep) -> Iterator[tuple[str, str, Figure]]:
             yield f"feedback{suffix}", caption, _feedback(looks, first.observed_fields, first.units)
 
 
+def learning_figures(sweep: Sweep) -> Iterator[tuple[str, str, Figure]]:
+    """Yield the figures of the rows that have a network, each after its file's name and caption."""
+    groups = [group for group in sweep.groups if group.finished]
+    palette = style.palette(group.filter for group in groups)
+    groups = [group for group in groups if any(has_trained(job.metrics) for job in group.finished)]
+    curves = [
+        (
+            literal(group.label or group.filter, 50),
+            palette[group.filter],
+            {name: group.curves(name) for name in LEARNING_TITLES},
+        )
+        for group in groups[: MAX_CASES * MAX_CURVES]
+    ]
+    for page, first in enumerate(range(0, len(curves), MAX_CURVES), 1):
+        part = curves[first : first + MAX_CURVES]
+        caption = "The network's training at each step, as a mean over repeats."
+        if len(part) < len(groups):
+            caption += f" Rows {first + 1} to {first + len(part)} of {len(groups)}."
+        yield "learning" + f"_{page}" * (page > 1), caption, learning_figure(part)
+
+
 def _leads(
     looks: list[tuple[str, str, Group]], units: dict[str, str]
 ) -> dict[str, list[LeadCurve]]:
     panels: dict[str, list[LeadCurve]] = {}
     for field in [*units][:MAX_FIELDS] or [""]:
-        for name in ("rmse", "crps"):
-            title = with_units(name.upper() + f" of {field}" * bool(field), units.get(field, ""))
+        for name, score in LEAD_TITLES.items():
+            title = with_units(score + f" of {field}" * bool(field), units.get(field, ""))
             pattern = re.compile(rf"lead_{name}_(\d+){re.escape(f'_{field}' * bool(field))}")
             for label, colour, group in looks:
                 found = filter(None, map(pattern.fullmatch, group.finished[0].metrics))
@@ -112,10 +137,13 @@ def _feedback(
 
 
 def _stations(group: Group, field: str) -> pd.DataFrame | None:
-    """Return a field's rows of the first job's `stations.csv`, if it has one that can be read."""
-    with suppress(OSError, ValueError, KeyError):
-        names = {"field": str, "station": str}
-        table = pd.read_csv(f"{group.finished[0].folder}/stations.csv", converters=names)
-        table = table[table["field"].isin([field, f"'{field}"])] if field else table
-        return table.drop_duplicates("station").set_index("station")[["withheld", "forecast_rms"]]
+    """Return the statistics of a field's stations in the first job, unless there are too many."""
+    job = group.finished[0]
+    with suppress(InputError), opened(job.folder, "") as results:
+        if results.sizes.get("sensor", 0) <= MAX_STATION_ROWS:
+            table = feedback_statistics(
+                after_burn_in(results, job.burn_in), "station"
+            ).reset_index()
+            table = table[table["field"] == field] if field else table
+            return table.drop_duplicates("station").set_index("station")
     return None

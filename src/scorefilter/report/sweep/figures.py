@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from scorefilter.report import style
 from scorefilter.report.statistics import root_mean_square
-from scorefilter.report.style import MARKERS, frame, literal, panels
+from scorefilter.report.style import DASHES, MARKERS, frame, literal, panels
 from scorefilter.report.sweep.groups import Group, Sweep, number, order
 from scorefilter.report.titles import with_units
 
@@ -20,7 +20,6 @@ MAX_BACKGROUND_CURVES = 24
 MAX_LEGEND_ENTRIES = 24
 MAX_TICKS = 12
 MAX_FIELDS = 8
-DASHES = ("-", "--", ":", "-.")
 FILTER_KEYS = ("filter", "filter/guidance", "filter._target_", "filter.name")
 
 
@@ -101,6 +100,8 @@ def curves(
                 dot = "." if np.isfinite(curve).sum() <= 30 else ""
                 panel.plot(_steps(curve), curve, f"{dot}--", color=colour, lw=1.1, label=label)
                 smoothed.append(curve)
+        if first := max(job.burn_in for group in cases[case] for job in group.finished):
+            panel.axvspan(0.5, first + 0.5, color=style.GREY, alpha=0.1, lw=0, label="burn-in")
         frame(panel, "filtering step", "" if place % columns else title)
         panel.locator_params("x", integer=True)
         panel.set_title(_describe(case, 38), size=10)

@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,6 +37,10 @@ class Group:
         return ", ".join(f"{count} {status}" for status, count in counts.items())
 
     @property
+    def label(self) -> str:
+        return ", ".join(f"{key}={text}" for key, text in self.values.items())
+
+    @property
     def filter(self) -> str:
         return self.finished[0].settings["filter"]
 
@@ -47,6 +51,10 @@ class Group:
     def estimate(self, name: str) -> Estimate:
         """Return a metric's mean and standard error over the repeats of every seed."""
         return Estimate.of(np.concatenate([[], *(job.per_repeat(name) for job in self.finished)]))
+
+    def knows(self, names: Iterable[str]) -> bool:
+        """Return whether the row has any of these metrics."""
+        return any(not math.isnan(self.estimate(name).mean) for name in names)
 
     def summarised(self, key: str) -> float:
         """Return the mean over the seeds of a number in `summary.json`, or NaN if none has it."""
@@ -106,9 +114,30 @@ class Sweep:
         names = (name for job in self.jobs for name in job.metrics if name.startswith("lead_"))
         return list(dict.fromkeys(names))
 
+    @cached_property
+    def notes(self) -> dict[str, str]:
+        """What the runs said of their settings: each note, and the rows that have it."""
+        rows: dict[str, list[str]] = {}
+        for group in self.groups:
+            for note in dict.fromkeys(note for job in group.finished for note in job.notes):
+                rows.setdefault(note, []).append(group.label)
+        return {
+            note: "Every row" if len(labels) == len(self.groups) else "; ".join(labels)
+            for note, labels in rows.items()
+        }
+
+    @property
+    def scored_steps(self) -> str:
+        """A sentence on the burn-in, if there is one."""
+        sizes = sorted({job.burn_in for group in self.groups for job in group.finished})
+        if not any(sizes):
+            return ""
+        first = f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else sizes[0]
+        return f"Every score, count and time leaves out a burn-in of {first} steps."
+
     def knows(self, name: str) -> bool:
         """Return whether any job has this metric."""
-        return any(not math.isnan(group.estimate(name).mean) for group in self.groups)
+        return any(group.knows([name]) for group in self.groups)
 
 
 def varied_keys(jobs: Sequence[Job]) -> list[str]:

@@ -81,14 +81,17 @@ def _behind(place: Place, best: Place, score: str) -> Place:
     for job in place.group.finished:
         if not job.observed or (partner := _partner(job, best.group)) is None:
             continue
+        first = max(job.burn_in, partner.burn_in)
         # A score against the truth has been read already, and a large sweep is spared its files.
-        if score in job.metrics and job.observed == partner.observed:
-            totals = totals_of(job.metric(score), partner.metric(score))
+        # Only in twin experiments do the same observations imply the same truth.
+        twins = not job.settings.get("truth") and not partner.settings.get("truth")
+        if twins and score in job.metrics and job.observed == partner.observed:
+            totals = totals_of(job.metric(score), partner.metric(score))[..., first:]
             parts += [Paired(totals, job.observed, False)] * bool(totals[2].any())
         else:
             with suppress(InputError), ExitStack() as stack:
                 a, b = (stack.enter_context(opened(x.folder, "")) for x in (job, partner))
-                parts.append(paired(a, b, score))
+                parts.append(paired(a, b, score, first))
     return Place(*place[:2], *interval(parts)) if parts else place
 
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from scorefilter.io.text import inert
 from scorefilter.report.sweep.groups import Group, Sweep
-from scorefilter.report.titles import MIXED, with_units
+from scorefilter.report.titles import LEARNING_TITLES, MIXED, with_units
 
 COLUMNS = {
     "rmse": "RMSE",
     "spread": "Spread",
     "crps": "CRPS",
+    "fair_crps": "Fair CRPS",
     "coverage": "90% coverage",
     "log_likelihood": "Log-likelihood",
     "lost": "Steps lost",
@@ -21,6 +22,7 @@ COLUMNS = {
     "smoothed_rmse": "Smoothed RMSE",
     "smoothed_spread": "Smoothed spread",
     "smoothed_crps": "Smoothed CRPS",
+    "smoothed_fair_crps": "Smoothed fair CRPS",
     "smoothed_coverage": "Smoothed coverage",
 }
 
@@ -36,10 +38,15 @@ def page_columns(sweep: Sweep) -> dict[str, str]:
     return {name: title for name, title in titles.items() if sweep.knows(name)}
 
 
+def learning_columns(sweep: Sweep) -> dict[str, str]:
+    """Return the titles of the network's diagnostics that some job has."""
+    return {name: title for name, title in LEARNING_TITLES.items() if sweep.knows(name)}
+
+
 def write_csv(sweep: Sweep, path: Path) -> None:
     """Write every metric and its standard error in full precision. An unknown one is empty."""
     names = [*COLUMNS, *(f"{name}_{field}" for field in sweep.units for name in MIXED)]
-    names += sweep.leads
+    names += [*sweep.leads, *learning_columns(sweep)]
     metrics = [f"{name}{suffix}" for name in names for suffix in ("", "_se")]
     metrics += [f"units_{field}" for field in sweep.units]
     rows = []
@@ -47,8 +54,12 @@ def write_csv(sweep: Sweep, path: Path) -> None:
         own = group.finished[0].units if group.finished else {}
         cells: list[Any] = [group.status, len(group.finished), group.repeats]
         cells += [x for name in names for x in group.estimate(name)]
-        rows.append((group, cells + [own.get(field, "") for field in sweep.units]))
-    write_rows(sweep, ["status", "n_seeds", "n_repeats", *metrics], rows, path)
+        cells += [own.get(field, "") for field in sweep.units]
+        cells.append(max((job.burn_in for job in group.finished), default=math.nan))
+        cells.append(" ".join(dict.fromkeys(note for job in group.finished for note in job.notes)))
+        rows.append((group, cells))
+    header = ["status", "n_seeds", "n_repeats", *metrics, "burn_in_steps", "notes"]
+    write_rows(sweep, header, rows, path)
 
 
 def write_rows(
