@@ -6,6 +6,7 @@ defaults:
   - trainer: cpu
   - logger: wandb
   - experiment: null
+  - search: null
   - override hydra/job_logging: file
   - override hydra/hydra_logging: disabled
 
@@ -16,11 +17,13 @@ width: null # hidden width of the network; unset, the filter chooses
 samples: null # samples, members or particles; unset, the preset's number, or else the filter's
 warm_start: true # carry weights and optimiser state from step to step
 steps: null # observation times; unset, the model's usual number or all rows of the file
+burn_in: 0 # first steps of each repeat that the summary and the report leave out, or their share if below 1
 smooth: false # also estimate each state from later observations: true for all, or a lag in steps
 leads: null # also score forecasts of so many steps from the analyses, as [1,5]
 lead_every: 1 # steps between the analyses that those forecasts start from
 repeats: 1 # independent repetitions inside this job
 seed: 0 # root seed of the repeats
+objective: null # the score in summary.json that a search minimises; unset, rmse, or else withheld_rms or forecast_rms
 keep_models: false # store the density of every step, not only the last of each repeat
 
 observations: null # file of observations; unset, a twin experiment is simulated

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import torch
 import xarray as xr
 
-from scorefilter.errors import FilterError, InputError
+from scorefilter.errors import FilterError, InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.score.filter import ScoreFilter
 from scorefilter.io.fields.store import with_layout
@@ -20,6 +20,7 @@ from scorefilter.io.tables import ReadOptions
 from scorefilter.models.model import Model
 from scorefilter.online import going_on
 from scorefilter.run.assimilation import Assimilation, Step
+from scorefilter.run.idle import idle_settings
 from scorefilter.run.resources import usable_device
 from scorefilter.verification.feedback import tally
 
@@ -67,8 +68,8 @@ def assimilate(
         smooth: Also estimate each state given all the observations or, with a whole number, given
             those up to that many rows later. The results gain `smoothed_mean` and the like.
         leads: Also forecast so many steps ahead from each analysis, which leaves the run unchanged.
-            The results gain `lead_rmse` and `lead_crps`, against the truth or else the
-            observations.
+            The results gain `lead_rmse`, `lead_crps` and `lead_fair_crps`, against the truth or
+            else the observations.
         lead_every: Start those forecasts this many steps apart, from the first analysis on.
         repeats: Independent repetitions, each with its own truth in a twin experiment.
         observers: Functions to call with each `Step`.
@@ -102,19 +103,27 @@ def assimilate(
     if save is not None:
         going_on(run).save(save)
     results = results_of(run)
+    for idle in idle_settings(filter, results):
+        if idle.chosen:
+            warn(idle.note)
     if "observation_status" in results:
         line, unforeseen = tally(results)
         logging.getLogger("scorefilter").log(logging.WARNING if unforeseen else logging.INFO, line)
     return results
 
 
-def results_of(run: Assimilation) -> xr.Dataset:
-    """Return the steps that a run has finished, with what is needed to repeat it."""
+def results_of(run: Assimilation, notes: Sequence[str] = ()) -> xr.Dataset:
+    """Return the steps that a run has finished, with what is needed to repeat it.
+
+    The attribute `notes` has a line for each of `notes`, and for settings that had no effect.
+    """
     packages = ("scorefilter", "torch", "lightning", "numpy")
     versions = {f"{name}_version": _version(name) for name in packages}
     results = with_layout(run.recorder.dataset(), run.problem)
     if run.leads is not None:
         results.coords["lead"] = "lead", run.leads.leads, {"long_name": "lead in steps"}
+    if lines := [*notes, *(idle.note for idle in idle_settings(run.filter, results))]:
+        results.attrs["notes"] = "\n".join(lines)
     return results.assign_attrs(filter=repr(run.filter), seed=run.seed, **versions)
 
 

@@ -28,6 +28,7 @@ from scorefilter.app.config import compose_config
 from scorefilter.app.config.build import build_run
 from scorefilter.app.config.resolve import check_keys
 from scorefilter.app.loggers import identity, open_logger, wandb_log
+from scorefilter.app.loggers.csv_log import METRICS
 from scorefilter.app.loggers.identity import flat_config
 from scorefilter.app.loggers.settings import wandb_arguments
 from scorefilter.app.loggers.wandb_worker import Curves, follow
@@ -464,14 +465,17 @@ def test_a_sweeps_runs_are_grouped_and_named_by_what_varies(tmp_path, server):
         assert values(run.config.update).items() >= {"dim": dim, "width": width, "steps": 3}.items()
         assert curve(found, "loss/repeat_1") == numbered(results["loss"][1])
         assert curve(found, "curve/seconds") == numbered(results["seconds"].mean("repeat"))
-        assert len(list(folder.glob("wandb/offline-run-*/files/media/**/*.png"))) == 2
+        for name in ("held_out", "learned", "train_steps"):
+            assert curve(found, f"curve/{name}") == numbered(results[name].mean("repeat"))
+        pictures = folder.glob("wandb/offline-run-*/files/media/**/*.png")
+        assert sorted(p.name.split("_")[0] for p in pictures) == ["error", "estimate", "learning"]
     assert len(ids) == 2 and not server.asked
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_dashboard_plots_only_curves_that_are_logged(server):
-    row = {"repeat": 0, "step": 1, "rmse": 1, "spread": 1, "loss": 1, "seconds": 1}
+    row = {"repeat": 0, "step": 1} | dict.fromkeys(METRICS, 1)
     logged = Curves(repeats=1).add(row)
     panels = dashboard.workspace("team", "project").sections[0].panels
     plotted = {getattr(key, "name", key) for panel in panels for key in (panel.x, *panel.y)}

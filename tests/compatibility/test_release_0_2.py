@@ -56,6 +56,9 @@ def test_an_interrupted_smoother_goes_on(stored):
     assert results["mean"].values[:3] == pytest.approx(expected["mean"][:3], rel=1e-12)
     for name, values in expected.items():
         assert results[name].values == pytest.approx(values, abs=0.05)
+    # Its first steps have no fair CRPS, and a mean of the others would pass for the run's.
+    summary = json.loads((run / "summary.json").read_text())
+    assert summary["crps"] > 0 and summary["fair_crps"] is None and summary["burn_in"] == 0
 
 
 def test_a_saved_iterative_filter_goes_on_smoothing(stored):

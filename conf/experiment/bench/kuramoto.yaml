@@ -3,12 +3,15 @@
 defaults:
   - override /model: kuramoto
 
+dim: 128
 steps: 300
 tuning:
-  letkf_many: { samples: 200, radius: 100.0, inflation: 1.01 }
+  letkf_many: &letkf_many { samples: 200, radius: 100.0, inflation: 1.01 }
+  letkf_n200: *letkf_many
   enkf: { samples: 40, square_root: true, inflation: 1.02, radius: 100.0 }
   letkf: { samples: 16, inflation: 1.04, radius: 51.0 }
-  letkf_matched: { samples: 40, radius: 100.0, inflation: 1.02 }
+  letkf_matched: &letkf_matched { samples: 40, radius: 100.0, inflation: 1.02 }
+  letkf_n40: *letkf_matched
   letkf_n20: { radius: 100.0, inflation: auto }
   ienkf: { samples: 40, radius: 100.0, inflation: 1.02 }
   ienkf_n20: { radius: 100.0, inflation: 1.02 }

@@ -6,7 +6,8 @@ defaults:
 steps: 1500
 tuning:
   enkf: { samples: 100, inflation: 1.01 }
-  enkf_matched: { samples: 800, inflation: 1.0 }
+  enkf_matched: &enkf_matched { samples: 800, inflation: 1.0 }
+  enkf_n800: *enkf_matched
   ienkf: { samples: 10, lag: 2, inflation: 1.02 }
   bootstrap: { samples: 800, threshold: 0.2, jitter: 0.9 }
   apf: { samples: 800, threshold: 0.2, jitter: 0.9 }

@@ -18,11 +18,13 @@ model:
   shocks: false
   spin_up: true
 tuning:
-  letkf_many: { samples: 200, radius: 51.0, inflation: 1.005 }
+  letkf_many: &letkf_many { samples: 200, radius: 51.0, inflation: 1.005 }
+  letkf_n200: *letkf_many
   enkf: { samples: 40, inflation: 1.04 }
   letkf: { samples: 7, inflation: 1.04, radius: 7.3 }
   enkf_matched: { samples: 40, square_root: true, radius: 51.0, inflation: 1.02 }
-  letkf_matched: { samples: 40, radius: 51.0, inflation: 1.02 }
+  letkf_matched: &letkf_matched { samples: 40, radius: 51.0, inflation: 1.02 }
+  letkf_n40: *letkf_matched
   letkf_n10: { radius: 10.0, inflation: 1.02 }
   ienkf: { samples: 40, lag: 2, inflation: 1.01 }
   ienkf_n10: { radius: 10.0, inflation: 1.02, lag: 2 }

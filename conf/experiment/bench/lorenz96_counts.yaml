@@ -16,7 +16,8 @@ model:
   shocks: false
   spin_up: true
 tuning:
-  letkf_many_d400: { samples: 200, radius: 10.0, inflation: 1.02 }
+  letkf_many_d400: &letkf_many_d400 { samples: 200, radius: 10.0, inflation: 1.02 }
+  letkf_d400_n200: *letkf_many_d400
   enkf: { radius: 4.0, inflation: 1.2 }
   letkf: { radius: 7.0, inflation: 1.2 }
   letkf_d400_n20: { radius: 7.3, inflation: 1.2 }

@@ -18,7 +18,8 @@ model:
   shocks: false
   spin_up: true
 tuning:
-  letkf_many_d400: { samples: 200, radius: 10.0, inflation: 1.02 }
+  letkf_many_d400: &letkf_many_d400 { samples: 200, radius: 10.0, inflation: 1.02 }
+  letkf_d400_n200: *letkf_many_d400
   letkf: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }
   letkf_n20: { radius: 5.0, inflation: 1.02, relaxation: 0.2 }
   letkf_d400_n10: { radius: 3.0, inflation: 1.02, relaxation: 0.2 }

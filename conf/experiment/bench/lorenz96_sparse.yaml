@@ -17,13 +17,15 @@ model:
   shocks: false
   spin_up: true
 tuning:
-  letkf_many_d400: { samples: 200, radius: 7.3, inflation: 1.02 }
+  letkf_many_d400: &letkf_many_d400 { samples: 200, radius: 7.3, inflation: 1.02 }
+  letkf_d400_n200: *letkf_many_d400
   enkf: { samples: 400, inflation: 1.01 }
   letkf: { samples: 400, inflation: 1.01, radius: 7.3 }
   letkf_d400_n20: { radius: 4.0, inflation: auto }
   letkf_d400_n10: { radius: 3.0, inflation: 1.1, relaxation: 0.1 }
   ienkf: { samples: 40, lag: 2, inflation: 1.06 }
-  ienkf_100: { samples: 100, lag: 3, inflation: 1.02 }
+  ienkf_100: &ienkf_100 { samples: 100, lag: 3, inflation: 1.02 }
+  ienkf_n100: *ienkf_100
   ienkf_d400_n20: { radius: 10.0, inflation: 1.02, relaxation: 0.2 }
   ienkf_d400_n10: { radius: 5.0, inflation: 1.1, relaxation: 0.1 }
   bootstrap: { samples: 400, jitter: 0.9, threshold: 1.0 }

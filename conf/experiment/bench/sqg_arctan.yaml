@@ -3,6 +3,7 @@
 defaults:
   - override /model: sqg
 
+dim: 8192
 steps: 100
 model:
   substeps: 12 # steps of 15 minutes, so that a rough analysis does not blow the solver up

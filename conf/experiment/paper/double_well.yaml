@@ -3,6 +3,7 @@
 defaults:
   - override /model: double_well
 
+dim: 1
 beta: 0.3
 width: 50
 tuning:

@@ -156,11 +156,11 @@ def _few_members(variant: str) -> list[Row]:
     tuning, suffix = compose_config(base[:1]).tuning, variant.removeprefix(preset)
     local: dict[str, list[Any]] = {"relaxation": RELAXATION, "inflation": INFLATION}
     local["radius"] = RADIUS
-    # No preset tunes `conditional` or `hybrid` under this name, so they have only `samples` set.
+    # `conditional` and `hybrid` tune themselves, and a preset sets only their `samples`.
     iterative = {"iterations": [1, 10], **local, "lag": LAG}
     searches = {"conditional": {}, "hybrid": {}, "letkf": local, "ienkf": iterative}
     found = [
-        Row(variant, name, (*base, f"filter={name}", f"filter.name={name}{suffix}"), search)
+        Row(variant, name, (*base, f"filter={name}"), search)
         for name, search in searches.items()
         if not search or name + suffix in tuning
     ]
@@ -169,6 +169,5 @@ def _few_members(variant: str) -> list[Row]:
             score = (*base, "filter=score", f"filter/guidance={guidance}", "filter.name=untuned")
             found.append(Row(variant, name, score))
             found.append(Row(variant, f"{name}, no training", (*score, "filter.train_steps=0")))
-    many = (*base[:-1], "samples=200")
-    mark = (*many, "filter=letkf", f"filter.name={MARK}{suffix.partition('_n')[0]}")
+    mark = (*base[:-1], "samples=200", "filter=letkf")
     return [*found, Row(variant, MARK, mark, local)]

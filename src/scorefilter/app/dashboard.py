@@ -8,11 +8,12 @@ from typing import Any
 
 from scorefilter.app.loggers.wandb_worker import DEFAULT_PROJECT
 from scorefilter.app.pipes import quiet_on_closed_pipe
+from scorefilter.report.titles import LEARNING_TITLES
 
 CURVES = {
     "curve/rmse": "RMSE over all repeats",
     "curve/spread": "Spread",
-    "curve/loss": "Training loss",
+    **{f"curve/{name}": title for name, title in LEARNING_TITLES.items()},
     "curve/seconds": "Seconds a step",
 }
 SWEPT_KEYS = ("dim", "beta", "width", "samples")
@@ -50,6 +51,7 @@ def workspace(entity: str, project: str) -> Any:
                 media_keys=[
                     "figures/estimate",
                     "figures/error",
+                    "figures/learning",
                     "figures/feedback",
                     "figures/leads",
                     "figures/maps",

@@ -46,6 +46,18 @@ def read_summary(run_dir: Path) -> dict[str, Any] | None:
         raise InputError(f"{path} is damaged. Delete it, and the job runs again.") from None
 
 
+def write_notes(run_dir: Path, notes: str) -> None:
+    """Store what the user should know of a run, one note a line, if there is anything."""
+    if notes:
+        (run_dir / "notes.txt").write_text(notes + "\n", encoding="utf-8")
+
+
+def read_notes(run_dir: Path) -> list[str]:
+    """Return the notes of a finished job."""
+    path = run_dir / "notes.txt"
+    return path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+
+
 def read_error(run_dir: Path) -> str | None:
     """Return why the job failed, or None if it has not."""
     path = run_dir / "error.txt"

@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from scorefilter.errors import FilterError, InputError
 from scorefilter.report.titles import MIXED, printable, with_units
 
-SCORES = ("rmse", "spread", "crps", "coverage")
+SCORES = ("rmse", "spread", "crps", "fair_crps", "coverage")
 # These take the place of the error where no job has a truth.
 OBSERVED = ("forecast_rms", "withheld_rms")
 COLUMNS = (*SCORES, "smoothed_rmse", "smoothed_spread", *OBSERVED, "log_likelihood", "seconds")
@@ -49,6 +49,11 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MissingConfigException):
+        if error.missing_cfg_file == "hydra/sweeper/optuna":
+            return (
+                "A search needs Hydra's Optuna sweeper, which is the extra `search`. In a "
+                "checkout, run pip install -e '.[search]'."
+            )
         if not error.options:
             return f"There is no {error.missing_cfg_file}.yaml. See --help for the choices."
         group, _, name = str(error.missing_cfg_file).rpartition("/")

@@ -19,7 +19,7 @@ from scorefilter.errors import InputError
 from scorefilter.report.settings import flatten
 
 # These cannot change results. An input file counts by its digest.
-FREE_KEYS = ("logger", "keep_models", "format_version", *FILES)
+FREE_KEYS = ("logger", "keep_models", "objective", "format_version", *FILES)
 # Where a folder has no record of its command, these are taken to have been the user's choice.
 IDENTITY = (
     *("model._target_", "filter._target_", "filter.name", "network.kind"),

@@ -18,9 +18,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from scorefilter.app.config.request import key_of
+from scorefilter.app.config.sizes import Tunings
 from scorefilter.app.config.targets import default_of, is_built_in
 from scorefilter.app.config.tree import CONF, common_keys
-from scorefilter.app.config.tuning import apply_tuning
 from scorefilter.report.settings import flatten
 
 OmegaConf.register_new_resolver("default", default_of, replace=True)
@@ -99,7 +99,10 @@ class Loader(ConfigLoaderImpl):
                 OmegaConf.update(cfg, "filter.name", choices["filter"], force_add=True)
             pinned = typed.union(*map(_pins, self.sources)) - set(choices)
             text = str([overrides, *(source.settings.values() for source in self.sources)])
-            apply_tuning(cfg, pinned, given - set(choices), text)
+            files = [source.settings for source in self.sources]
+            notes = Tunings(files, typed, pinned, given - set(choices), text).apply(cfg)
+            with open_dict(cfg.hydra.runtime):
+                cfg.hydra.runtime.notes = notes
         return cfg
 
     def _load_single_config(self, default: Any, repo: Any) -> Any:

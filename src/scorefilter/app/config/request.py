@@ -1,7 +1,7 @@
 """What the user asked for, as against what defaults and built-in presets supplied."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,12 @@ class Request:
     Attributes:
         given: The keys and groups set on the command line or in the user's own files.
         choices: The file that was chosen in each group, by the user or by default.
+        notes: What the user should know of how a preset answered the request. They are not stored.
     """
 
     given: list[str]
     choices: dict[str, str | None]
+    notes: list[str] = field(default_factory=list, compare=False)
 
     @classmethod
     def of(cls, hydra: DictConfig | dict[str, Any]) -> "Request":
@@ -38,7 +40,7 @@ class Request:
         runtime = tree["runtime"]
         given = runtime.get("given", map(key_of, tree["overrides"]["task"]))
         choices = {k: v for k, v in runtime["choices"].items() if not k.startswith("hydra/")}
-        return cls(sorted(given), choices)
+        return cls(sorted(given), choices, runtime.get("notes", []))
 
     @classmethod
     def read(cls, run_dir: Path) -> "Request | None":
@@ -64,5 +66,6 @@ class Request:
     def write(self, run_dir: Path) -> None:
         """Store the request beside the job's config."""
         with replacing(run_dir / "request.json") as partial:
-            text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
+            stored = {"given": self.given, "choices": self.choices}
+            text = json.dumps({"format_version": FORMAT_VERSION, **stored}, indent=1)
             partial.write_text(text + "\n", encoding="utf-8")

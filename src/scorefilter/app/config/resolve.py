@@ -23,6 +23,7 @@ from scorefilter.numerics import checks
 from scorefilter.observations.quality import Control
 from scorefilter.run.problem import Problem
 from scorefilter.smoothers.chain import lag_of
+from scorefilter.verification.burn_in import steps_left_out
 from scorefilter.verification.leads import Leads
 
 GROUPS = ("model", "filter", "network", "trainer", "logger")
@@ -105,6 +106,7 @@ def check_job(cfg: DictConfig, here: bool, run_dir: Path | None = None) -> dict[
 
 def resolve(cfg: DictConfig, problem: Problem, filter: Filter, files: NamedFiles) -> dict[str, Any]:
     """Return the config as plain values, with the sizes really used and each file's digest."""
+    steps_left_out(cfg.burn_in, len(problem.times))
     config: Any = OmegaConf.to_container(cfg, resolve=True)
     # As on the command line, dim leaves out the parameters that `estimate` adds to the state.
     config["dim"] = problem.model.dim - len(cfg.estimate)

@@ -43,8 +43,8 @@ def _place(key: str, tree: dict[str, Any]) -> str:
 
 def apply_tuning(
     cfg: DictConfig, pinned: Collection[str], given: Collection[str], sources: str
-) -> None:
-    """Write the chosen filter's tuning into the config.
+) -> list[str]:
+    """Write the chosen filter's tuning into the config, and return the tuning keys that counted.
 
     Args:
         pinned: The keys that win over any tuning.
@@ -52,6 +52,7 @@ def apply_tuning(
         sources: The text of the config, in which an interpolation may read a tuning key.
     """
     present: Any = OmegaConf.to_container(cfg)
+    applied = []
     for source, key, value in list(tuned(cfg)):
         name, _, leaf = map(re.escape, source.removeprefix("tuning.").partition("."))
         pattern = rf"\$\{{(oc\.select: ?)?tuning\.(\$\{{[^}}]*\}}|{name})\.{leaf}\b"
@@ -60,3 +61,5 @@ def apply_tuning(
         winners = pinned if any(overlap(source, other) for other in given) else [*pinned, *given]
         if not any(overlap(key, other) for other in winners):
             OmegaConf.update(cfg, key, value, merge=False, force_add=True)
+            applied.append(source)
+    return applied

@@ -19,6 +19,7 @@ from scorefilter.api import results_of
 from scorefilter.app import folder, resume, signals
 from scorefilter.app.config.build import build_run
 from scorefilter.app.config.digests import NamedFiles
+from scorefilter.app.config.idle import unread_keys
 from scorefilter.app.config.request import Request
 from scorefilter.app.config.resolve import check_keys, resolve
 from scorefilter.app.job import progress
@@ -37,6 +38,7 @@ from scorefilter.io.results import (
 from scorefilter.models.simulators import workers
 from scorefilter.run.assimilation import Assimilation, Step
 from scorefilter.storage.locks import locked
+from scorefilter.verification.burn_in import after_burn_in, steps_left_out
 from scorefilter.verification.feedback import tally
 from scorefilter.verification.summary import summarise
 
@@ -73,6 +75,7 @@ def run_job(
         stack.enter_context(_threads(cfg.trainer.threads))
         run = build_run(cfg, run_dir / "checkpoints")
         config = resolve(cfg, run.problem, run.filter, files)
+        notes = [*(request.notes if request else ()), *unread_keys(cfg, request)]
         run_dir.mkdir(parents=True, exist_ok=True)
         with locked(run_dir):
             config, warning = resume.settle(run_dir, config, request)
@@ -88,7 +91,7 @@ def run_job(
                     run.check_disk(run_dir / "checkpoints")
                     if request is not None:
                         request.write(run_dir)
-                    summary = _Job(run, config, run_dir).complete(cfg, label, parallel)
+                    summary = _Job(run, config, run_dir, notes).complete(cfg, label, parallel)
                 except Exception as error:
                     folder.write_error(run_dir, one_line(error))
                     raise
@@ -111,8 +114,12 @@ def _threads(count: int) -> Iterator[None]:
 class _Job:
     """A run and the folder that it has claimed."""
 
-    def __init__(self, run: Assimilation, config: dict[str, Any], run_dir: Path) -> None:
+    def __init__(
+        self, run: Assimilation, config: dict[str, Any], run_dir: Path, notes: list[str]
+    ) -> None:
         self.run, self.config, self.run_dir = run, config, run_dir
+        self.notes = notes
+        self.burn_in = steps_left_out(config["burn_in"], len(run.problem.times))
         self.checkpoints = Checkpoints(run_dir / "checkpoints")
 
     def complete(self, cfg: DictConfig, label: str, parallel: bool) -> dict[str, Any]:
@@ -151,7 +158,9 @@ class _Job:
             if "observation_status" in results:
                 progress.say(f"{label and f'{label}: '}{tally(results)[0]}")
             figures = self._draw(results)
-            summary = write_summary(summarise(results), run_dir / "summary.json")
+            folder.write_notes(run_dir, results.attrs.get("notes", ""))
+            numbers = summarise(results, self.burn_in) | {"burn_in": self.burn_in}
+            summary = write_summary(numbers, run_dir / "summary.json")
             log.info("Finished.")
             logger.finish(results, summary, figures)
             failed = False
@@ -209,11 +218,14 @@ class _Job:
             raise
 
     def _write_tables(self) -> xr.Dataset:
-        results = results_of(self.run).assign_attrs(config=OmegaConf.to_yaml(self.config))
+        results = results_of(self.run, self.notes)
+        results.attrs["config"] = OmegaConf.to_yaml(self.config)
         write_results(results, self.run_dir / "results.nc")
         write_estimates(results, self.run_dir / "estimates.csv")
         write_feedback(results, self.run_dir / "feedback.csv")
-        write_stations(results, self.run_dir / "stations.csv")
+        # A job that failed within its burn-in has only those steps to show.
+        scored = after_burn_in(results, self.burn_in if self.burn_in < len(results["time"]) else 0)
+        write_stations(scored, self.run_dir / "stations.csv")
         return results
 
     def _draw(self, results: xr.Dataset) -> list[Path]:
@@ -221,7 +233,7 @@ class _Job:
             # Matplotlib takes a second to import, which a finished or refused job need not pay.
             from scorefilter.report.figures import save_figures
 
-            return save_figures(results, self.run_dir / "figures")
+            return save_figures(results, self.run_dir / "figures", self.burn_in)
         except OSError:
             raise
         except Exception as error:

@@ -18,7 +18,10 @@ from scorefilter.report.titles import IN_UNITS, MIXED
 from scorefilter.run.assimilation import Step
 from scorefilter.storage.atomic import replacing
 
-METRICS = ("rmse", "spread", "crps", "nis", "loss", "train_steps", "ess", "guard", "seconds")
+METRICS = (
+    *("rmse", "spread", "crps", "nis", "loss", "train_steps", "ess", "guard", "seconds"),
+    *("fair_crps", "held_out", "gain", "learned"),
+)
 
 
 class CsvLog:

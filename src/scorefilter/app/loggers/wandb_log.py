@@ -22,6 +22,7 @@ from scorefilter.app.loggers.csv_log import CsvLog
 from scorefilter.app.loggers.identity import flat_config, name_and_group, working_directory
 from scorefilter.app.loggers.settings import wandb_arguments, wandb_timeout
 from scorefilter.app.loggers.wandb_worker import SIGNALS
+from scorefilter.report.titles import LEAD_TITLES
 
 WORKER = Path(__file__).with_name("wandb_worker.py")
 
@@ -54,7 +55,7 @@ class WandbLog(CsvLog):
         }
         init |= {"id": _run_id(self.folder, init, resumed_steps), "name": init["name"] or name}
         job = {"init": init, "sweep": sweep, "repeats": cfg.repeats, "timeout": self.patience}
-        job["by_field"] = [title for title in self.by_field if not title.startswith("crps_")]
+        job["by_field"] = [title for title in self.by_field if title.startswith(("rmse", "spread"))]
         self.folder.mkdir(exist_ok=True)
         (self.folder / "problem.txt").unlink(missing_ok=True)
         (self.folder / "job.json").write_text(json.dumps(job, default=str), encoding="utf-8")
@@ -91,7 +92,7 @@ class WandbLog(CsvLog):
         super().finish(results, summary, figures)
         paths = [str(Path(path).resolve()) for path in figures]
         leads = results["lead"].values if self.mixed and "lead" in results.dims else ()
-        mixed = {*self.mixed, *(f"lead_{name}_{k}" for name in ("rmse", "crps") for k in leads)}
+        mixed = {*self.mixed, *(f"lead_{name}_{k}" for name in LEAD_TITLES for k in leads)}
         kept = {key: value for key, value in summary.items() if key not in mixed}
         self.outcome = {"summary": kept, "figures": paths}
 

@@ -26,7 +26,7 @@ from pathlib import Path
 from typing import Any
 
 POLL_SECONDS = 1.0
-EACH_REPEAT = ("rmse", "spread", "loss", "seconds")
+EACH_REPEAT = ("rmse", "spread", "loss", "held_out", "gain", "learned", "train_steps", "seconds")
 ROOT_MEAN_SQUARE = ("rmse", "spread")
 # Beyond this step, ever fewer are sent: wandb draws no more points than this anyway.
 DENSE_STEPS = 1000
