@@ -34,7 +34,7 @@ def config_keys():
     for path in CONF.rglob("*.yaml"):
         name = path.relative_to(CONF).with_suffix("").as_posix()
         yield f"conf/{name}"
-        if not name.startswith(("experiment/", "hydra/")):
+        if not name.startswith(("experiment/", "search/", "hydra/")):
             keys = flatten(OmegaConf.to_container(OmegaConf.load(path)))
             private = ("defaults", "_target_")
             yield from (f"conf/{name}: {key}" for key in keys if not key.endswith(private))

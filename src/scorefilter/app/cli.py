@@ -114,7 +114,7 @@ def user_folders(given: str | None) -> tuple[Path, ...]:
 
 def _help(folders: Sequence[Path]) -> str:
     lines = []
-    for group in GROUPS:
+    for group in (*GROUPS, "search"):
         pattern = "*/*.yaml" if group == "experiment" else "*.yaml"
         names = {
             str(path.relative_to(root / group).with_suffix(""))

@@ -9,6 +9,7 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import IntervalSweep, Override
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -58,8 +59,8 @@ def _misspelt(hydra: Hydra, name: str, overrides: Sequence[str], key: str) -> st
     """Return the error for a key that the chosen model, filter and launcher do not have."""
     if key.startswith(("estimate.", "tuning.")):
         return f"{key} is a new key, so write it as +{key}=VALUE."
-    if key == "filter/guidance":
-        return "Only filter=score has a guidance. Leave filter/guidance out."
+    if key.startswith("filter/"):
+        return f"Only filter=score and filter=paper have a {key[7:]}. Leave {key} out."
     groups = [*hydra.config_loader.list_groups(""), "hydra/launcher", "filter/guidance"]
     # The first value of each group is enough to find which keys there are.
     chosen = [item.split(",")[0] for item in overrides if item.split("=")[0] in groups]
@@ -76,17 +77,53 @@ def _misspelt(hydra: Hydra, name: str, overrides: Sequence[str], key: str) -> st
 
 
 def _expand(hydra: Hydra, master: DictConfig) -> list[list[str]]:
-    """Return each job's overrides, in the order in which Hydra will number them."""
-    sweeper = master.hydra.sweeper
-    if not sweeper._target_.endswith(".BasicSweeper"):
-        raise InputError("Only Hydra's basic sweeper is supported. Leave hydra/sweeper out.")
-    params = [f"{key}={value}" for key, value in (sweeper.params or {}).items()]
-    given: Any = OmegaConf.to_container(master.hydra.overrides.task)
-    parsed = OverridesParser.create(hydra.config_loader).parse_overrides([*params, *given])
+    """Return each job's overrides, in the order in which Hydra will number them.
+
+    A search chooses its jobs as it goes, so it gets some that hold each end of every range.
+    """
+    if is_search(master):
+        return _ends(swept_overrides(hydra, master))
+    if not master.hydra.sweeper._target_.endswith(".BasicSweeper"):
+        raise InputError("Only the sweepers basic and optuna are supported. Choose one of those.")
+    parsed = swept_overrides(hydra, master)
+    for override in filter(Override.is_interval_sweep, parsed):
+        raise InputError(f"{override.input_line} is a range to search. Add hydra/sweeper=optuna.")
     lists = BasicSweeper.split_arguments(parsed, None)[0]
     if not lists:
         raise InputError("The sweep has no jobs, because one of its ranges is empty.")
     return lists
+
+
+def is_search(master: DictConfig) -> bool:
+    """Return whether Optuna chooses the command's jobs."""
+    return master.hydra.sweeper._target_.endswith(".OptunaSweeper")
+
+
+def swept_overrides(hydra: Hydra, master: DictConfig) -> list[Override]:
+    """Return the sweeper's own parameters and then the command's overrides, which win."""
+    params = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
+    given: Any = OmegaConf.to_container(master.hydra.overrides.task)
+    return OverridesParser.create(hydra.config_loader).parse_overrides([*params, *given])
+
+
+def _ends(overrides: list[Override]) -> list[list[str]]:
+    """Return a few lists of overrides, among which is every choice and each end of every range."""
+    values: dict[str, list[Any]] = {}
+    for override in overrides:
+        key, sweep = override.get_key_element(), override.value()
+        if isinstance(sweep, IntervalSweep):
+            ends: list[Any] = [sweep.start, sweep.end]
+            values[key] = ends if ends[0] <= ends[1] else []
+        elif override.is_sweep_override():
+            values[key] = list(override.sweep_string_iterator())
+        else:
+            values[key] = [override.get_value_element_as_str()]
+        if not values[key]:
+            raise InputError(f"{override.input_line} is empty. Give its lower end first.")
+        if override.is_range_sweep():
+            values[key] = [values[key][0], values[key][-1]]
+    count = max(map(len, values.values()), default=1)
+    return [[f"{key}={own[k % len(own)]}" for key, own in values.items()] for k in range(count)]
 
 
 def show(

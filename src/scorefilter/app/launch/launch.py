@@ -2,6 +2,7 @@
 
 import shlex
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from hydra._internal.hydra import Hydra
@@ -11,6 +12,7 @@ from joblib import cpu_count
 from scorefilter.app import folder, signals
 from scorefilter.app.job import progress
 from scorefilter.app.launch import slurm
+from scorefilter.app.launch.search import Search, Trial
 from scorefilter.app.launch.sweep import Job, Plan
 from scorefilter.app.launch.task import Origin, Task
 from scorefilter.app.messages import by_field, one_line, table
@@ -32,7 +34,7 @@ def launch(hydra: Hydra, name: str, overrides: list[str], plan: Plan, origin: Or
         try:
             causes = _run(hydra, name, [*overrides, pinned, *_resources(plan)], plan, origin)
         except signals.Interrupted as stop:
-            if plan.launcher == "slurm":
+            if plan.launcher == "slurm" and plan.search is None:
                 progress.say(f"Stopped waiting. The jobs go on in SLURM, and write to {plan.root}")
             else:
                 progress.say(f"Interrupted by {stop.name}. To go on, {resume}")
@@ -42,7 +44,11 @@ def launch(hydra: Hydra, name: str, overrides: list[str], plan: Plan, origin: Or
                 raise
             cause = one_line(error)
             progress.say(f"Error: The launcher stopped ({cause:.300}). To go on, {resume}")
+            if plan.search is not None:
+                return 1
             causes = [folder.read_error(job.run_dir) for job in plan.jobs]
+    if plan.search is not None:
+        return _report_search(plan, plan.search)
     status = _report(plan, causes)
     if status and plan.launcher == "slurm":
         progress.say(f"To go on with the jobs that are left, {resume}")
@@ -57,7 +63,8 @@ def _resources(plan: Plan) -> list[str]:
     if plan.launcher == "joblib":
         wanted["batch_size"] = 1
         if settings.n_jobs == -1:
-            wanted["n_jobs"] = max(1, min(cpu_count() // threads, len(plan.jobs)))
+            at_once = len(plan.jobs) if plan.search is None else plan.search.at_once
+            wanted["n_jobs"] = max(1, min(cpu_count() // threads, at_once))
     if plan.launcher == "slurm":
         gpu = any(trainer["accelerator"] == "gpu" for trainer in trainers)
         wanted = slurm.resources(settings, threads, gpu)
@@ -78,13 +85,16 @@ def _run(
     if plan.launcher is None:
         return [hydra.run(name, task, [*overrides, "hydra.mode=RUN"]).return_value]
     with ExitStack() as stack:
-        if task.parallel:
+        if task.parallel and plan.search is None:
             left = [job for job in plan.jobs if not job.finished]
             totals = {job.run_dir: job.config["steps"] * job.config["repeats"] for job in left}
             stack.enter_context(progress.gathered(totals))
         if task.parallel and plan.launcher == "joblib":
             stack.enter_context(signals.forwarded())
         overrides = [*overrides, "hydra.mode=MULTIRUN"]
+        if plan.search is not None:
+            plan.search.run(hydra, name, overrides, Trial(task, plan.search))
+            return []
         if plan.launcher == "slurm":
             return slurm.run(hydra, name, overrides, plan, task)
         batches = hydra.multirun(name, task, overrides)
@@ -102,11 +112,37 @@ def _report(plan: Plan, causes: list[str | None]) -> int:
             rows.append((_title(plan, job), state))
     if plan.launcher is not None or summaries[0]:
         print(table(rows))
+    for note in _notes(plan, summaries):
+        print(note)
     print(f"Output: {plan.root}", flush=True)
     for job, summary, cause in zip(plan.jobs, summaries, causes, strict=True):
         if cause and not summary:
             progress.say(f"Error: {job.label and f'With {job.label}: '}{cause}")
     return 0 if all(summaries) else 1
+
+
+def _report_search(plan: Plan, search: Search) -> int:
+    """Print the table of the trials and the best of them. One that failed is no fault."""
+    trials = search.trials()
+    jobs = [replace(plan.jobs[0], label=label, run_dir=path) for path, label in trials.items()]
+    # Each trial gave its cause of failure as it ended.
+    _report(replace(plan, jobs=jobs), [None] * len(jobs))
+    print(search.conclusion(plan.jobs[0].config["seed"]))
+    return 0
+
+
+def _notes(plan: Plan, summaries: list[dict[str, Any] | None]) -> list[str]:
+    """Return what the finished jobs say of their settings, each note once."""
+    jobs: dict[str, list[str]] = {}
+    for job, summary in zip(plan.jobs, summaries, strict=True):
+        notes = folder.read_notes(job.run_dir) if summary else []
+        if summary and summary.get("burn_in"):
+            notes.insert(0, f"The numbers leave out a burn-in of {summary['burn_in']} steps.")
+        for note in notes:
+            jobs.setdefault(note, []).append(job.run_dir.name)
+    some = {note: names for note, names in jobs.items() if len(names) < len(plan.jobs)}
+    where = {note: f" on job{'s' * (len(x) > 1)} {', '.join(x)}" for note, x in some.items()}
+    return [f"Note{where.get(note, '')}: {note}" for note in jobs]
 
 
 def _units(job: Job, summary: dict[str, Any]) -> dict[str, str]:

@@ -12,6 +12,8 @@ def planned_values(folder: Path) -> dict[str, list[str]]:
     """Return the values of each overridden key, or nothing where they cannot be known."""
     try:
         hydra = yaml.safe_load((folder / "multirun.yaml").read_bytes())["hydra"]
+        if "optuna" in hydra["sweeper"].get("_target_", ""):  # A search chooses as it goes.
+            return {}
         lines = [f"{key}={text}" for key, text in (hydra["sweeper"].get("params") or {}).items()]
         overrides = OverridesParser.create().parse_overrides(lines + hydra["overrides"]["task"])
         return {

@@ -13,7 +13,9 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from scorefilter.app import folder, resume
 from scorefilter.app.config import hidden
 from scorefilter.app.config.request import Request, key_of
-from scorefilter.app.launch.compose import compose_jobs, compose_master
+from scorefilter.app.config.sizes import stem_of
+from scorefilter.app.launch.compose import compose_jobs, compose_master, is_search, swept_overrides
+from scorefilter.app.launch.search import Search
 from scorefilter.app.messages import one_line
 from scorefilter.errors import InputError
 from scorefilter.storage.locks import locked
@@ -44,6 +46,7 @@ class Plan:
 
     Attributes:
         launcher: "basic", "joblib", "slurm" or "other"; None for a single run.
+        search: If Optuna chooses the jobs. Then `jobs` are examples, which were only checked.
     """
 
     root: Path
@@ -51,6 +54,7 @@ class Plan:
     settings: DictConfig
     jobs: list[Job]
     warnings: list[str]
+    search: Search | None = None
 
 
 def plan(
@@ -61,9 +65,13 @@ def plan(
     launcher = _launcher(master)
     if not multirun and launcher != "basic":
         raise InputError("A launcher runs only sweeps. Add -m, even for one job.")
+    if not multirun and is_search(master):
+        raise InputError("A search is a sweep. Add -m.")
     root = Path(str(master.hydra.sweep.dir if multirun else master.hydra.run.dir))
     root = root.expanduser().absolute()
     composed = compose_jobs(hydra, name, master) if multirun else [("", master)]
+
+    search = Search.of(master, swept_overrides(hydra, master), root) if is_search(master) else None
 
     typed = set(map(key_of, overrides))
     notes = [
@@ -88,6 +96,11 @@ def plan(
             # The job itself shows the warnings, when it starts.
             with warnings.catch_warnings(action="ignore"):
                 config = check_job(cfg, launcher != "slurm", run_dir)
+            notes += request.notes
+            if search is not None:
+                search.check_objective(config)
+                jobs.append(Job(label, own, run_dir, config, finished=False))
+                continue
             # Checked now, since Hydra overwrites its record of the overrides on entering a folder.
             config, warning = resume.settle(run_dir, config, request)
             jobs.append(Job(label, own, run_dir, config, _finished(run_dir), warning))
@@ -101,7 +114,9 @@ def plan(
     more = f" The same holds for {len(kept) - 1} more of the jobs." * (len(kept) > 1)
     notes = [*dict.fromkeys(notes), *(first + more for first in kept[:1])]
     notes += _unused_tuning(hydra, overrides, jobs)
-    return Plan(root, launcher if multirun else None, master.hydra.launcher, jobs, notes)
+    if search is None and "objective" in typed:
+        notes.append("objective has no effect without a search. Add hydra/sweeper=optuna.")
+    return Plan(root, launcher if multirun else None, master.hydra.launcher, jobs, notes, search)
 
 
 def _unused_tuning(hydra: Hydra, overrides: Sequence[str], jobs: Sequence[Job]) -> list[str]:
@@ -112,12 +127,22 @@ def _unused_tuning(hydra: Hydra, overrides: Sequence[str], jobs: Sequence[Job]) 
     for item in overrides:
         section, _, rest = key_of(item).partition(".")
         name = rest.partition(".")[0]
-        if section == "tuning" and name and name not in running:
+        if section == "tuning" and name and not any(_is_tuned_by(job, name) for job in jobs):
             note = f"{key_of(item)} has no effect, as the filter here is {' or '.join(running)}."
+            if stem_of(name) in running:
+                notes.append(f"{key_of(item)} has no effect, as no job has its dim and samples.")
+                continue
             if item.startswith("+") and not name.startswith(filters):
                 raise InputError(f"{note} Check the name {name}.")
             notes.append(note)
     return notes
+
+
+def _is_tuned_by(job: Job, name: str) -> bool:
+    """Return whether `tuning.NAME` is for the job's filter and, if the name has any, its sizes."""
+    own = job.config["filter"]["name"]
+    dim, samples = f"_d{job.config['dim']}", f"_n{job.config['samples']}"
+    return name in (own, own + dim, own + samples, own + dim + samples)
 
 
 def _launcher(master: DictConfig) -> str:

@@ -53,12 +53,16 @@ class Task:
 
     def __call__(self, cfg: DictConfig) -> str | None:
         """Return the cause if the job fails. Raising would hide the other jobs' outcomes."""
+        number = getattr(HydraConfig.get().job, "num", 0) if len(self.labels) > 1 else 0
+        return self.run(cfg, self.labels[number], number in self.finished)
+
+    def run(self, cfg: DictConfig, label: str, finished: bool = False) -> str | None:
+        """Run the job that Hydra has set up, and return the cause if it fails."""
         hydra = HydraConfig.get()
-        number = getattr(hydra.job, "num", 0) if len(self.labels) > 1 else 0
         worker = os.getppid() == self.origin.pid and multiprocessing.parent_process() is not None
         if worker:
             signals.serve(self.origin.pid)
-        if number in self.finished or signals.waiting():
+        if finished or signals.waiting():
             return None
         # On a full disk, every record would otherwise print a traceback.
         logging.raiseExceptions = False
@@ -69,7 +73,7 @@ class Task:
         run_dir = Path(hydra.runtime.output_dir)
         try:
             with contextlib.chdir(self.origin.cwd):
-                request, label = Request.of(cast(DictConfig, hydra)), self.labels[number]
+                request = Request.of(cast(DictConfig, hydra))
                 run_job(cfg, run_dir, request=request, label=label, parallel=self.parallel)
         except signals.Interrupted:
             # Were it to raise, joblib would kill the other workers before they have saved.
