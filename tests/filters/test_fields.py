@@ -84,7 +84,9 @@ def test_the_score_filter_uses_stations(lumped, monkeypatch):
 @pytest.mark.parametrize("periodic", [False, True])
 def test_the_score_filter_convolves_on_every_grid(shape, periodic):
     model = sf.linear(geometry=sf.Grid(shape, 2, periodic), transition_matrix=0.5, obs_std=0.3)
-    filter = sf.ScoreFilter(samples=20, train_steps=1, sampler_steps=5, network=sf.Network("conv"))
+    # Without patience, the network's output is always used.
+    settings = {"train_steps": 1, "patience": None, "network": sf.Network("conv")}
+    filter = sf.ScoreFilter(samples=20, sampler_steps=5, **settings)
     results = sf.assimilate(model, filter=filter, steps=2)
     assert results["rmse"].max() < 0.5
 

@@ -30,8 +30,9 @@ def idle_settings(filter: Filter, results: xr.Dataset) -> list[Idle]:
     if weight == 0 or (weight is None and not trained):
         cause = "had a weight of 0 at every step" if trained else "was never trained or used"
         budget = ["train_steps"] * (filter.train_steps > 0)
-        note = f"The network {cause}, so {_listed('width', *TRAINING, *budget)} had no effect."
-        return [Idle(note, _any_chosen(filter, "network", *TRAINING, *budget))]
+        names = ("network", *TRAINING, *budget)
+        note = f"The network {cause}, so {_listed('width', *names)} had no effect."
+        return [Idle(note, _any_chosen(filter, *names))]
     if not trained:
         note = f"The network was used but never trained, so {_listed(*TRAINING)} had no effect."
         return [Idle(note, _any_chosen(filter, *TRAINING))]
