@@ -188,7 +188,7 @@ def test_a_forecast_reports_samples_that_blow_up():
     "name", ["kalman", "apf", "score", pytest.param("conditional", marks=pytest.mark.slow)]
 )
 def test_what_the_filter_holds_stops_growing(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("scorefilter.filters.conditional.replay.STEPS", 30)
+    monkeypatch.setattr("scorefilter.training.replay.STEPS", 30)
     online, sizes = sf.OnlineFilter(sf.linear(), FILTERS[name]()), []
     for _ in range(2):
         means(online, np.zeros(34))

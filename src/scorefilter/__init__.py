@@ -11,6 +11,18 @@ __version__ = "0.3.0"
 if TYPE_CHECKING:
     from scorefilter.api import assimilate as assimilate
     from scorefilter.app.density import load_density as load_density
+    from scorefilter.diffusion.denoisers import Denoiser as Denoiser
+    from scorefilter.diffusion.guidance.base import Guidance as Guidance
+    from scorefilter.diffusion.guidance.damped import DampedGuidance as DampedGuidance
+    from scorefilter.diffusion.guidance.dps import DPSGuidance as DPSGuidance
+    from scorefilter.diffusion.guidance.moment import MomentGuidance as MomentGuidance
+    from scorefilter.diffusion.losses import denoising_loss as denoising_loss
+    from scorefilter.diffusion.losses import sliced_loss as sliced_loss
+    from scorefilter.diffusion.samplers import euler_sampler as euler_sampler
+    from scorefilter.diffusion.samplers import exponential_sampler as exponential_sampler
+    from scorefilter.diffusion.schedules import CosineSchedule as CosineSchedule
+    from scorefilter.diffusion.schedules import LinearSchedule as LinearSchedule
+    from scorefilter.diffusion.schedules import Schedule as Schedule
     from scorefilter.errors import FilterError as FilterError
     from scorefilter.errors import FilterWarning as FilterWarning
     from scorefilter.errors import InputError as InputError
@@ -29,8 +41,7 @@ if TYPE_CHECKING:
     from scorefilter.filters.particle.bootstrap import BootstrapFilter as BootstrapFilter
     from scorefilter.filters.published.ensf import EnSF as EnSF
     from scorefilter.filters.score.filter import ScoreFilter as ScoreFilter
-    from scorefilter.filters.score.guidance import DampedGuidance as DampedGuidance
-    from scorefilter.filters.score.guidance import MomentGuidance as MomentGuidance
+    from scorefilter.filters.score.paper import PaperFilter as PaperFilter
     from scorefilter.fitting.fit import Fit as Fit
     from scorefilter.fitting.fit import fit as fit
     from scorefilter.geometry.fields import Fields as Fields

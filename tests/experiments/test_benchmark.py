@@ -13,7 +13,6 @@ from scorefilter.api import results_of
 from scorefilter.app.config import compose_config
 from scorefilter.app.config.build import build_filter, build_model, build_run
 from scorefilter.filters.base import Filter
-from scorefilter.filters.score.field import FieldUpdate
 from scorefilter.filters.score.filter import ScoreFilter
 from scorefilter.networks.dense import Dense
 from scorefilter.run.assimilation import Assimilation, Tracker
@@ -170,14 +169,13 @@ def test_each_cost_in_a_step_is_put_down_to_the_part_that_caused_it(tmp_path, mo
 
     charge(Filter, "predict", 1)
     charge(ScoreModule, "_next_loss", 10)
-    charge(FieldUpdate, "_moves", 100)
+    charge(ScoreFilter, "_draw", 100)
     charge(Filter, "update", 1_000)
     charge(Learner, "fit", 10_000)
     charge(Recorder, "add", 100_000)
     # The stopwatch wraps these too, and so they must be put back.
     wrapped = {
         Dense: "forward",
-        ScoreFilter: "_draw",
         ScoreModule: "training_step",
         Tracker: "step",
     }

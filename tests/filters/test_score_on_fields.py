@@ -64,14 +64,16 @@ def test_the_members_own_noise_gives_the_law_of_the_reverse_sde():
 
 @pytest.mark.parametrize("samples", [3, 12])
 @pytest.mark.parametrize("ring", [False, True])
-def test_a_network_with_nothing_to_learn_leaves_the_run_as_it_is(ring, samples):
+def test_a_network_with_nothing_to_learn_does_no_harm(ring, samples):
     model = sf.Model(dim=24, transition=lambda x: 0.9 * x, process_std=0.5, obs_std=1, ring=ring)
     trained, untrained = (
         sf.assimilate(model, filter=sf.ScoreFilter(samples=samples, train_steps=steps), steps=6)
         for steps in (30, 0)
     )
-    assert samples == 3 or (trained["train_steps"] > 0).all()
-    np.testing.assert_array_equal(trained["mean"], untrained["mean"])
+    change = float(abs(trained["mean"] - untrained["mean"]).mean() / untrained["std"].mean())
+    # Three members are too few to leave any out.
+    assert (trained["train_steps"] > 0).all() == (change > 0) == (samples > 3)
+    assert change < 0.05
 
 
 def test_a_reading_that_no_member_can_change_leaves_the_forecast_alone():

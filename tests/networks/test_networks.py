@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from scorefilter.filters.score.loss import denoising, sliced
 from scorefilter.geometry.grid import Grid
 from scorefilter.networks.convolutional import Conv
 from scorefilter.networks.dense import Dense
+from scorefilter.networks.local import Local
 from scorefilter.numerics.random import normal, stream
 
 
@@ -39,13 +39,12 @@ def test_the_convolution_commutes_with_a_shift_on_a_periodic_grid_alone(shape, p
     assert torch.allclose(shifted, whole.roll(3, -1), atol=1e-5) == periodic
 
 
-@pytest.mark.parametrize("loss", [denoising, sliced])
-@pytest.mark.parametrize("slope", [-2.0, -1.0, 2.0])
-def test_both_losses_match_their_closed_form(loss, slope):
-    # For Z₀ ~ N(0, 1), τ = ½ and S = slope·z, the loss is 1 + slope/2 + slope²/8: least at the
-    # true score, whose slope is −2.
-    generator = stream(0, 0, "test")
-    z0, noise = normal((2, 50_000, 2), generator)
-    tau = torch.full((50_000, 1), 0.5)
-    found = loss(lambda z, _: slope * z, (z0 + noise) / 2, tau, noise, generator).mean().item()
-    assert found == pytest.approx(1 + slope / 2 + slope**2 / 8, rel=0.02)
+@pytest.mark.parametrize("shape", [(9,), (4, 5)])
+def test_a_cells_own_weights_change_that_cell_alone(shape):
+    grid = Grid(shape, 2)
+    network, generator = randomised(Local(grid.canvas, 3, 4, 2, 3))
+    inputs = normal((3, grid.dim, 1), generator), normal((3, 3), generator)
+    before = network(*inputs)
+    network.own.data[7] = 1
+    changed = (network(*inputs) != before).all(0)[:, 0].nonzero()[:, 0]
+    assert changed.tolist() == [7, 7 + grid.dim // 2]

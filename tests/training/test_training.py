@@ -146,5 +146,5 @@ def test_other_precisions_learn(precision, dtype):
     state = sf.State(0.0, two_peaks(300, 0.5, generator))
     state, _ = filter.update(MODEL, state, torch.zeros(1), generator)
     assert state.memory["carried"]["weights"][0].dtype == dtype
-    assert (state.samples.abs() < 0.3).double().mean() < 0.12
+    assert (filter.sample(MODEL, state, 3000, generator).abs() < 0.3).double().mean() < 0.12
     assert torch.get_default_dtype() == torch.float32

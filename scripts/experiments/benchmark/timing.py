@@ -22,7 +22,6 @@ from experiments.benchmark.process import output_of
 from scorefilter.app.config import compose_config
 from scorefilter.app.job.job import run_job
 from scorefilter.filters.base import Filter
-from scorefilter.filters.score.field import FieldUpdate
 from scorefilter.filters.score.filter import ScoreFilter
 from scorefilter.networks.dense import Dense
 from scorefilter.run.assimilation import Assimilation
@@ -136,7 +135,6 @@ def measure(folder: Path, overrides: Sequence[str], rates: bool) -> dict[str, An
     watch.watch(Filter, "predict", "forecast")
     watch.watch(Filter, "update", "update")
     watch.watch(ScoreFilter, "_draw", "sampling")
-    watch.watch(FieldUpdate, "_moves", "sampling")
     watch.watch(Dense, "forward", "network", _sampling_operations)
     if cfg.filter.get("train_steps"):
         from scorefilter.training.learner import Learner

@@ -12,6 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from scorefilter.app import signals
 from scorefilter.app.config import CONF, hidden
 from scorefilter.app.config.loader import create_hydra
+from scorefilter.app.config.tree import PARTS
 from scorefilter.app.launch.compose import show
 from scorefilter.app.launch.launch import launch
 from scorefilter.app.launch.sweep import plan
@@ -21,7 +22,7 @@ from scorefilter.app.pipes import closed_outputs, quiet_on_closed_pipe
 from scorefilter.errors import InputError
 from scorefilter.models.simulators import workers
 
-GROUPS = ("model", "filter", "filter/guidance", "network", "trainer", "logger", "experiment")
+GROUPS = ("model", "filter", *PARTS, "network", "trainer", "logger", "experiment")
 EXAMPLES = """\
 examples:
   scorefilter -m model=lorenz96 dim=10,100
@@ -121,7 +122,7 @@ def _help(folders: Sequence[Path]) -> str:
             for root in (CONF, *folders)
             for path in (*(root / group).glob("*.yaml"), *(root / group).glob(pattern))
         }
-        lines.append(f"  {group}: {', '.join(sorted(names))}")
+        lines.append(f"  {group}: {', '.join(sorted(names)) or 'a file of your own'}")
     lines.append("  hydra/launcher: basic, joblib, slurm")
     # The file's own comments describe the keys. Its first paragraph is the list of defaults.
     keys = (CONF / "config.yaml").read_text(encoding="utf-8").partition("\n\n")[2]

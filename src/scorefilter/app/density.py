@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from omegaconf import OmegaConf
 
 from scorefilter.app.config.build import build_filter, build_model
 from scorefilter.app.resume import stored_config
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Filter, State
+from scorefilter.filters.score.filter import ScoreFilter
 from scorefilter.io.checkpoints import load_state
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
@@ -34,6 +36,12 @@ class Density:
             x = self._filter.sample(self._model, self._state, count, generator)
         return x.numpy()
 
+    def score(self, x: ArrayLike, tau: float = 0.0, *, forecast: bool = False) -> np.ndarray:
+        """Return the learned score at the states x, as `ScoreFilter.score` does."""
+        if not isinstance(self._filter, ScoreFilter):
+            raise InputError("This filter has no score model. Run with filter=score or paper.")
+        return self._filter.score(self._model, self._state, x, tau, forecast=forecast)
+
 
 def load_density(
     run_dir: str | os.PathLike[str],
@@ -42,7 +50,10 @@ def load_density(
     *,
     model: Model | None = None,
 ) -> Density:
-    """Return the filtering density that a command-line run stored, ready to `.sample(count, seed)`.
+    """Return the filtering density that a command-line run stored, with its score model.
+
+    `.sample(count, seed)` draws (count, dim) new states. For `filter=score` and `filter=paper`,
+    `.score(x, tau, forecast=False)` is the learned score at the states x: see `ScoreFilter.score`.
 
     The filter, and the model unless given, are rebuilt from the run's config.yaml. That imports
     and calls each `_target_` in it, so load only runs that you trust.

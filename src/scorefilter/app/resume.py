@@ -25,6 +25,8 @@ IDENTITY = (
     *("model._target_", "filter._target_", "filter.name", "network.kind"),
     *("trainer.accelerator", "seed", "repeats", "estimate", "columns", "read"),
 )
+# A run that stored no schedule had this one.
+LINEAR = {"_target_": "scorefilter.LinearSchedule"}
 MAX_SHOWN = 6
 
 
@@ -81,6 +83,8 @@ def _with_new_arguments(stored: dict[str, Any], config: dict[str, Any]) -> dict[
     for key, value in config.items():
         if key not in stored and key in unsaid:
             result[key] = unsaid[key]
+        elif key not in stored and (key, value) == ("schedule", LINEAR):
+            result[key] = value
         elif isinstance(value, dict) and isinstance(stored.get(key), dict):
             result[key] = _with_new_arguments(stored[key], value)
     return result

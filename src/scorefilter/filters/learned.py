@@ -1,6 +1,5 @@
 """What the filters that train a network have in common."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -11,14 +10,13 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
-from scorefilter.filters.base import Filter, Info, State
+from scorefilter.filters.base import Filter, Info
 from scorefilter.geometry.canvas import Canvas
 from scorefilter.models.model import Model
 from scorefilter.networks.choice import Network
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.networks.own import Builder
 from scorefilter.numerics import checks
-from scorefilter.numerics.random import normal
 
 if TYPE_CHECKING:
     from scorefilter.training.learner import Learner
@@ -41,7 +39,7 @@ class LearnedFilter(Filter):
             that builds an `nn.Module` from (batch, inputs, *shape) to (batch, outputs, *shape).
         train_steps: The most optimiser steps in one filtering step; 0 leaves the network out.
         batch_size: Samples in one optimiser step; unset, the filter chooses.
-        learning_rate: Unset, 3e-4, or 2e-3 for gated convolutions, whose optimiser is Muon.
+        learning_rate: Unset, the one that suits the network.
         warm_start: Start each fit from the last one's weights and optimiser state.
         precision: The network's, as Lightning names it. Samples are always float64.
         callbacks: Lightning callbacks. Each filtering step's training is one `fit`, in which a
@@ -105,8 +103,15 @@ class LearnedFilter(Filter):
         sensors, geometry = model.sensors, model.geometry
         # Two masks of one size differ in their canvas, and only its identity is cheap to compare.
         mask = geometry if geometry is not None and geometry.canvas.masked else None
-        layout = (model.dim, repr(geometry), mask, sensors.size * sensors.fixed, sensors.placed)
-        key = (*layout, device, self.network, self.precision)
+        layout = (model.dim, repr(geometry), mask, sensors.size * sensors.fixed)
+        key = (
+            *layout,
+            sensors.placed,
+            sensors.reads_parameters,
+            device,
+            self.network,
+            self.precision,
+        )
         if key not in self._networks:
             dtype = torch.float64 if self.precision == "64-true" else torch.float32
             with torch.inference_mode(False):
@@ -138,24 +143,8 @@ class LearnedFilter(Filter):
                 self.warm_start,
                 self.callbacks,
             )
-        rate = learning_rate or self.learning_rate or (2e-3 if network.orthogonal else 3e-4)
+        rate = learning_rate or self.learning_rate or network.learning_rate
         return self._learners[key].fit(task, carried, generator, budget, rate, patience)
-
-    def smoothed_draws(
-        self, model: Model, state: State, count: int, generator: Generator
-    ) -> Tensor:
-        """Return (count, dim) new draws from the samples, smoothed so as to keep two moments."""
-        x, mean = state.samples, state.samples.mean(0)
-        width = len(x) ** (-1 / (model.dim + 4)) / 2
-
-        def anomalies() -> Tensor:
-            return Filter.sample(self, model, state, count, generator) - mean
-
-        draws = anomalies() * math.sqrt(1 - width**2)
-        # Random multiples of other samples have the ensemble's covariance, without its matrix.
-        for factor in normal((4, count, 1), generator):
-            draws += width / 2 * factor * anomalies()
-        return mean + draws
 
     def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """Return the context in which the network runs outside the Trainer."""

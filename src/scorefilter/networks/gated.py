@@ -29,7 +29,9 @@ class Gated(ScoreNetwork):
         self.axes, self.kernel = axes, kernel
         self.dilate(1)
         # A field gives many examples a step, and Muon needs a third of the steps to learn them.
-        self.orthogonal = axes > 0
+        if axes:
+            self.orthogonal = True
+            self.learning_rate = 2e-3
 
     def dilate(self, gap: int) -> None:
         """Let the first half of the blocks take neighbours that are `gap` cells apart."""

@@ -4,9 +4,6 @@ Weights are drawn by `reset` alone, never from the global random state.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
@@ -30,13 +27,17 @@ class Layer(nn.Module):
         self.weight = nn.Parameter(weight.movedim(-1, 1))
         self.bias = nn.Parameter(weight.new_zeros(outputs))
 
-    def forward(self, x: Tensor, activate: bool = False) -> Tensor:
-        """Return the layer's output, passed through SiLU if `activate`."""
+    def forward(self, x: Tensor, activate: bool = False, fast: bool = True) -> Tensor:
+        """Return the layer's output, passed through SiLU if `activate`.
+
+        The `fast` matrix product, which is oneDNN's, has no second derivative.
+        """
+        large = x.shape[0] * self.weight.numel() >= MIN_ONEDNN_PRODUCTS
         if x.ndim > 2:
             x = (F.conv2d if x.ndim == 4 else F.conv3d)(
                 x, self.weight, self.bias, 1, 0, self.dilation
             )
-        elif x.shape[0] * self.weight.numel() < MIN_ONEDNN_PRODUCTS or not _suits_onednn(x):
+        elif not (fast and large and _suits_onednn(x)):
             x = F.linear(x, self.weight.flatten(1), self.bias)
         elif torch.is_grad_enabled():
             x = F.linear(x.to_mkldnn(), self.weight.flatten(1), self.bias).to_dense()
@@ -67,17 +68,6 @@ def padded(x: Tensor, grid: Canvas, reach: int) -> Tensor:
     return x
 
 
-@contextmanager
-def without_onednn() -> Iterator[None]:
-    """Switch oneDNN off. `mkldnn.flags` also takes settings that vary with torch's version."""
-    backend: Any = torch.backends.mkldnn
-    before, backend.enabled = backend.enabled, False
-    try:
-        yield
-    finally:
-        backend.enabled = before
-
-
 def _suits_onednn(x: Tensor) -> bool:
     """Return whether oneDNN can multiply x. On AMD processors it is twice as fast as the BLAS."""
     usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
@@ -92,11 +82,18 @@ class ScoreNetwork(nn.Module):
         reach: How many cells to each side an output of a convolution depends on.
         random: Whether it may draw from the global generator while it trains, as dropout does.
         orthogonal: Whether its optimiser is Muon, and not Adam.
+        learning_rate: The rate that suits it, unless the user gives one.
+        anneals: Whether the rate falls to zero over each fit.
+        preconditioned: Whether, as a whole score, it is given z and gives the score in units of
+            the spread of z.
     """
 
     reach = 0
     random = False
     orthogonal = False
+    learning_rate = 3e-4
+    anneals = False
+    preconditioned = False
 
     def __init__(self, layers: list[Layer]) -> None:
         super().__init__()
@@ -123,9 +120,11 @@ class ScoreNetwork(nn.Module):
     def through(self, x: Tensor) -> Tensor:
         """Apply the layers in turn."""
         *hidden, last = self.layers
+        # A loss may train the derivative by the input, as the sliced one does.
+        fast = not x.requires_grad
         for layer in hidden:
-            x = layer.forward(x, activate=True)
-        return last.forward(x)
+            x = layer.forward(x, activate=True, fast=fast)
+        return last.forward(x, fast=fast)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -28,6 +28,13 @@ def forked(generator: Generator) -> Generator:
     return Generator(generator.device).manual_seed(seed_from(generator))
 
 
+def cloned(generator: Generator) -> Generator:
+    """Return a new generator that will give the same draws as this one."""
+    clone = Generator(generator.device)
+    clone.set_state(generator.get_state())
+    return clone
+
+
 @contextmanager
 def borrowed(generator: Generator, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch's global generator from this one, for code that takes none, then restore it.
@@ -91,3 +98,19 @@ def systematic(log_weights: Tensor, count: int, offset: Tensor | float) -> Tenso
     positions = torch.arange(count, device=cumulative.device, dtype=cumulative.dtype) + offset
     found = torch.searchsorted(cumulative, positions * (cumulative[-1] / count), right=True)
     return found.clamp_(max=len(cumulative) - 1)
+
+
+def smoothed(x: Tensor, count: int, generator: Generator) -> Tensor:
+    """Return (count, dim) new draws from the samples x, smoothed so as to keep two moments."""
+    mean = x.mean(0)
+    width = len(x) ** (-1 / (x.shape[1] + 4)) / 2
+
+    def anomalies() -> Tensor:
+        rows = systematic(torch.zeros_like(x[:, 0]), count, uniform((), generator))
+        return x[rows[torch.randperm(count, generator=generator, device=x.device)]] - mean
+
+    draws = anomalies() * math.sqrt(1 - width**2)
+    # Random multiples of other samples have the ensemble's covariance, without its matrix.
+    for factor in normal((4, count, 1), generator):
+        draws += width / 2 * factor * anomalies()
+    return mean + draws

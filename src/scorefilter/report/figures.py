@@ -35,6 +35,7 @@ MAX_POINTS = 3000
 
 _CLASSES = {
     "ScoreFilter": "score",
+    "PaperFilter": "paper",
     "ConditionalFilter": "conditional",
     "EnSF": "ensf",
     "EnKF": "enkf",
@@ -90,9 +91,8 @@ def label_of(results: xr.Dataset) -> str:
         return str(yaml.safe_load(results.attrs["config"])["filter"]["name"])
     described = str(results.attrs.get("filter", "filter"))
     name = re.split(r"\(| object at ", described)[0].rpartition(".")[2]
-    if name == "ScoreFilter" and (guidance := re.search("(Moment|DPS)Guidance", described)):
-        return f"score_{guidance[1].lower()}"
-    return _CLASSES.get(name, name)
+    guidance = re.search("(Moment|DPS)Guidance", described) if name in _CLASSES else None
+    return _CLASSES.get(name, name) + (f"_{guidance[1].lower()}" if guidance else "")
 
 
 def estimate_figure(results: xr.Dataset) -> Figure:

@@ -10,7 +10,7 @@ from scorefilter.filters.base import Filter
 from scorefilter.filters.learned import LearnedFilter
 
 # These matter only while a network is trained.
-TRAINING = ("warm_start", "batch_size", "learning_rate")
+TRAINING = ("warm_start", "batch_size", "learning_rate", "loss", "loss_weight", "patience")
 
 
 class Idle(NamedTuple):
@@ -24,18 +24,22 @@ def idle_settings(filter: Filter, results: xr.Dataset) -> list[Idle]:
     """Return what the results' `learned` and `train_steps` show to have been set in vain."""
     if not isinstance(filter, LearnedFilter):
         return []
-    weight, steps = (_largest(results, name) for name in ("learned", "train_steps"))
+    weight = _largest(results, "learned")
+    # The first step's count includes any fit to the prior.
+    later = _largest(results.isel(time=slice(1, None)), "train_steps")
+    steps = later or _largest(results, "train_steps")
+    training = [field.name for field in fields(filter) if field.name in TRAINING]
     trained = filter.train_steps > 0 and steps != 0
     # Without training, only a pretrained network can have had a weight.
     if weight == 0 or (weight is None and not trained):
         cause = "had a weight of 0 at every step" if trained else "was never trained or used"
         budget = ["train_steps"] * (filter.train_steps > 0)
-        names = ("network", *TRAINING, *budget)
+        names = ("network", *training, *budget)
         note = f"The network {cause}, so {_listed('width', *names)} had no effect."
         return [Idle(note, _any_chosen(filter, *names))]
     if not trained:
-        note = f"The network was used but never trained, so {_listed(*TRAINING)} had no effect."
-        return [Idle(note, _any_chosen(filter, *TRAINING))]
+        note = f"The network was used but never trained, so {_listed(*training)} had no effect."
+        return [Idle(note, _any_chosen(filter, *training))]
     if steps is not None and steps < filter.train_steps:
         note = (
             f"train_steps={filter.train_steps} was never reached, so a larger number has no "

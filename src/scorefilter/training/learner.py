@@ -17,7 +17,7 @@ from torch import Generator
 
 from scorefilter.errors import InputError
 from scorefilter.networks.layers import ScoreNetwork
-from scorefilter.numerics.random import borrowed
+from scorefilter.numerics.random import borrowed, cloned
 from scorefilter.training.module import ScoreModule, Task
 from scorefilter.training.warm_start import WarmStart
 
@@ -93,8 +93,11 @@ class Learner:
         for callback in self.callbacks:
             if states.get(callback.state_key):
                 callback.load_state_dict(copy.deepcopy(states[callback.state_key]))
-        if self.warm_start is None or not carried:
+        if not carried:
             self.network.reset(generator)
+        elif self.warm_start is None:
+            # The run's other draws then stay those of a warm start.
+            self.network.reset(cloned(generator))
         if self.warm_start is not None:
             self.warm_start.carried = carried
         module = self.module.train()

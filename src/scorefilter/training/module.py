@@ -49,7 +49,9 @@ class ScoreModule(LightningModule):
 
     def assign(self, task: Task, budget: int, learning_rate: float, patience: int | None) -> None:
         """Set the next `fit`: `budget` steps, or fewer after `patience` rounds with no gain."""
-        self.task, self.budget, self.patience = task, budget, patience
+        self.task, self.budget = task, budget
+        # A fit of one round cannot stop early.
+        self.patience = patience if budget > ROUND else None
         self.learning_rate = learning_rate
         self.steps, self.loss, self.held_out = 0, math.nan, math.nan
         self._best, self._stale = math.inf, 0
@@ -80,9 +82,14 @@ class ScoreModule(LightningModule):
     def _next_loss(self) -> Tensor:
         # Under mixed precision, autocast would go on using its copy of the old weights.
         torch.clear_autocast_cache()
-        if self.steps >= SETTLING and self.task.settles:
+        left, share = 1 - self.steps / self.budget, None
+        if self.network.anneals:
+            share = left
+        elif self.steps >= SETTLING and self.task.settles:
+            share = min(1, 2 * left)
+        if share is not None:
             for group in self.trainer.optimizers[0].param_groups:
-                group["lr"] = self.learning_rate * min(1, 2 * (1 - self.steps / self.budget))
+                group["lr"] = self.learning_rate * share
         loss = self.task.loss()
         self.steps += 1
         self._losses.append(loss.detach())

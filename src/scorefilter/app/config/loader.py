@@ -24,6 +24,9 @@ from scorefilter.app.config.tree import CONF, common_keys
 from scorefilter.report.settings import flatten
 
 OmegaConf.register_new_resolver("default", default_of, replace=True)
+OmegaConf.register_new_resolver(
+    "relabel", lambda text, old, new: text.replace(old, new), replace=True
+)
 
 
 def create_hydra(folders: Sequence[Path] = ()) -> Hydra:

@@ -76,4 +76,6 @@ def instantiate(key: str, node: Any) -> Any:
         raise InputError(
             f"{key}: {node['_target_']} {error}. Check the keys of {key}{other}."
         ) from None
-    return functools.partial(target, **arguments) if partial else target(**arguments)
+    if not partial:
+        return target(**arguments)
+    return functools.partial(target, **arguments) if arguments else target

@@ -10,6 +10,8 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 # The keys that name input files.
 FILES = ("observations", "truth", "controls")
+# The groups that choose the parts of a score filter.
+PARTS = ("filter/schedule", "filter/guidance", "filter/sampler", "filter/loss")
 # The filters' arguments that are set outside `filter`, so that a sweep can mix filters.
 SHARED = {
     "guard": "guard",

@@ -14,6 +14,7 @@ from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from scorefilter.app.config.tree import PARTS
 from scorefilter.app.messages import unknown_key
 from scorefilter.errors import InputError
 from scorefilter.report.settings import flatten
@@ -61,7 +62,7 @@ def _misspelt(hydra: Hydra, name: str, overrides: Sequence[str], key: str) -> st
         return f"{key} is a new key, so write it as +{key}=VALUE."
     if key.startswith("filter/"):
         return f"Only filter=score and filter=paper have a {key[7:]}. Leave {key} out."
-    groups = [*hydra.config_loader.list_groups(""), "hydra/launcher", "filter/guidance"]
+    groups = [*hydra.config_loader.list_groups(""), "hydra/launcher", *PARTS]
     # The first value of each group is enough to find which keys there are.
     chosen = [item.split(",")[0] for item in overrides if item.split("=")[0] in groups]
     try:

@@ -27,7 +27,6 @@ from scorefilter.filters.ensemble.hybrid import HybridEnKF
 from scorefilter.filters.ensemble.local import require_positions
 from scorefilter.filters.learned import LearnedFilter, grid_of
 from scorefilter.filters.moments import moderated
-from scorefilter.filters.skill import MIN_GAIN
 from scorefilter.filters.widening import widening
 from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models import cellwise
@@ -36,9 +35,10 @@ from scorefilter.networks.choice import Network
 from scorefilter.networks.gated import Gated
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
-from scorefilter.numerics.random import normal
+from scorefilter.numerics.random import normal, smoothed
 from scorefilter.numerics.trees import to_device
 from scorefilter.observations.likelihood import Likelihood
+from scorefilter.training.skill import MIN_GAIN
 
 # The real reading is nudged by this share of its noise, to see how the estimates follow it.
 NUDGE = 0.1
@@ -65,7 +65,6 @@ class ConditionalFilter(LearnedFilter):
         samples: The number of members, at least 8.
         train_steps: The most optimiser steps in one filtering step. With 0, a `pretrained` network
             is used as it is, and otherwise there is none.
-        warm_start: Carry the weights, the optimiser state and a replay of recent pairs forward.
         pretrained: Start from the network of a finished run's folder, or of a file of
             `OnlineFilter.save`. A grid may have another size.
         flow: Learn the shape of the posterior by a diffusion, and not only its mean and spread.
@@ -126,7 +125,7 @@ class ConditionalFilter(LearnedFilter):
         return state.remember(conditional=to_device(self._stored.stored(), generator.device))
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
-        return self.smoothed_draws(model, state, count, generator)
+        return smoothed(state.samples, checks.whole("count", count), generator)
 
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from scorefilter.filters.conditional.features import Climate
 from scorefilter.filters.conditional.trust import RealSkill
-from scorefilter.filters.skill import Skill
+from scorefilter.training.skill import Skill
 
 
 @dataclass

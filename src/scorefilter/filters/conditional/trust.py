@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorefilter.filters.skill import FORGETTING, MAX_GAIN, MIN_GAIN, STANDARD_ERRORS, Skill
 from scorefilter.observations.likelihood import Likelihood
+from scorefilter.training.skill import FORGETTING, MAX_GAIN, MIN_GAIN, STANDARD_ERRORS, Skill
 
 REAL_STANDARD_ERRORS = 2.0
 # An update that removes the share s of the error leaves what a network brings in for 1/s steps,

@@ -1,21 +1,56 @@
 """The ensemble score filter, which needs no training (Bao, Zhang and Zhang, arXiv 2309.00983)."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from torch import Generator, Tensor
 
+from scorefilter.diffusion.denoisers import Denoiser, PointDenoiser
+from scorefilter.diffusion.samplers import euler_sampler, uniform_times
+from scorefilter.diffusion.schedules import Schedule
 from scorefilter.errors import warn
 from scorefilter.filters.base import Filter, Info, State
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.moments import constant
-from scorefilter.numerics.random import normal
 from scorefilter.observations.likelihood import Likelihood
 
 MAX_SCORE = 1000.0
+
+
+@dataclass(frozen=True)
+class NoisyEnds(Schedule):
+    """α = 1 − (1 − α₁)τ and β² = β₀² + (1 − β₀²)τ, whose SDE is finite at both ends."""
+
+    final_alpha: float
+    noise_floor: float
+
+    def alpha(self, tau: Tensor) -> Tensor:
+        return 1 - (1 - self.final_alpha) * tau
+
+    def beta(self, tau: Tensor) -> Tensor:
+        return (self.noise_floor + (1 - self.noise_floor) * tau).sqrt()
+
+
+@dataclass
+class Clipped(Denoiser):
+    """The posterior score S + (1 − τ) ∇ log p(y | z), clipped to keep explicit steps finite."""
+
+    prior: Denoiser
+    model: Model
+    likelihood: Likelihood
+
+    def __post_init__(self) -> None:
+        self.schedule = self.prior.schedule
+
+    def score(self, z: Tensor, tau: Tensor) -> Tensor:
+        slope = _gradient(self.model, self.likelihood, z)
+        return self.prior.score(z, tau).addcmul_(1 - tau, slope).clamp_(-MAX_SCORE, MAX_SCORE)
+
+    def __call__(self, z: Tensor, tau: Tensor) -> Tensor:
+        alpha, beta = self.scales(z, tau)
+        return (z + beta**2 * self.score(z, tau)) / alpha
 
 
 @dataclass(kw_only=True)
@@ -56,28 +91,16 @@ class EnSF(Filter):
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
-        start = self.noise(self.samples, model.dim, generator)
-        x = by_rows(
-            lambda x, z: self._reverse(model, x, z, likelihood, generator), state.samples, start
-        )
+        schedule = NoisyEnds(self.final_alpha, self.noise_floor)
+        taus = uniform_times(self.sampler_steps).to(generator.device)
+
+        def posterior(x: Tensor, z: Tensor) -> Tensor:
+            denoiser = Clipped(PointDenoiser(schedule, x), model, likelihood)
+            return euler_sampler(denoiser, z, taus, generator)
+
+        x = by_rows(posterior, state.samples, self.noise(self.samples, model.dim, generator))
         # What is known exactly stays so. The noise floor and the clipped score would move it.
         return replace(state, samples=state.samples.where(constant(state.samples), x)), {}
-
-    def _reverse(
-        self, model: Model, x: Tensor, z: Tensor, likelihood: Likelihood, generator: Generator
-    ) -> Tensor:
-        """Solve the reverse SDE from noise z to the posterior. Shapes: (samples, dim)."""
-        steps, fall, rise = self.sampler_steps, 1 - self.final_alpha, 1 - self.noise_floor
-        for k in range(steps, 0, -1):
-            tau = k / steps
-            alpha, variance = 1 - fall * tau, self.noise_floor + rise * tau
-            drift = -fall / alpha
-            added = (rise - 2 * drift * variance) / steps
-            score = _gradient(model, likelihood, z).mul_(1 - tau)
-            score.add_(z, alpha=-1 / variance).add_(x, alpha=alpha / variance)
-            z = z.mul(1 - drift / steps).add_(score.clamp_(-MAX_SCORE, MAX_SCORE), alpha=added)
-            z.add_(normal(tuple(z.shape), generator), alpha=math.sqrt(added))
-        return z
 
 
 def _gradient(model: Model, likelihood: Likelihood, z: Tensor) -> Tensor:

@@ -1,156 +1,125 @@
-"""The score filter's update on a field, where its Gaussian part is the hybrid covariance."""
+"""What the network sees and corrects when only the observed variables are diffused."""
 
-import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from scorefilter.filters.base import Info, State
-from scorefilter.filters.covariance.hybrid import Hybrid, Part
-from scorefilter.filters.ensemble.hybrid import HybridEnKF
-from scorefilter.filters.moments import moderated
-from scorefilter.filters.score.denoiser import FEATURES, Denoiser, Denoising, Examples
-from scorefilter.filters.score.loss import MIN_TAU
+from scorefilter.diffusion.gaussian import Gaussian
+from scorefilter.diffusion.losses import MIN_TAU
 from scorefilter.filters.score.marginal import Marginal
-from scorefilter.filters.score.samplers import Target, pathwise
-from scorefilter.filters.score.settings import ScoreSettings
-from scorefilter.filters.score.standardised import Standardised, sharpness
-from scorefilter.filters.skill import MIN_GAIN, Skill
-from scorefilter.geometry.canvas import Canvas
-from scorefilter.models.model import Model
-from scorefilter.networks.choice import Network
-from scorefilter.networks.convolutional import GatedScore
+from scorefilter.filters.score.space import Fold, Matching, time_features
 from scorefilter.networks.layers import ScoreNetwork
-from scorefilter.numerics.moments import standardise, unseen
-from scorefilter.numerics.random import forked
-from scorefilter.observations.likelihood import Likelihood
+from scorefilter.numerics.blocks import Overlapping
+from scorefilter.numerics.moments import standardise
 
-# One member in so many is left out of the Gaussian part to be trained on, and at least two.
-LEFT_OUT = 5
-# The replay holds the examples of this many steps, or fewer if they would exceed so many values.
-REPLAY_STEPS, MAX_VALUES = 200, 2**24
-# A step's training draws this many times as many examples as it adds. With more, it overfits.
-PASSES = 6
+# Below this β, the network's part of x̂ falls as β², so that its part of the score stays finite.
+FINEST = 0.2
 
 
-@dataclass(kw_only=True)
-class FieldUpdate(ScoreSettings):
-    """Diffuse the variables that are read, from the members' own noise, and regress the others."""
+@dataclass(frozen=True)
+class FieldView:
+    """One forecast, as the network sees it.
 
-    features: ClassVar[int] = FEATURES
+    It is told five numbers of each variable: the Gaussian part's estimates of Z₀ and of the noise
+    ζ, and the three rows of `context`.
 
-    def _base(self, model: Model) -> HybridEnKF:
-        """Return the filter that fits the covariance and the inflation."""
-        return HybridEnKF(
-            samples=self.samples,
-            radius=self.radius,
-            archive_radius=self.radius,
-            # Members that span the state need no help, and after a shock the past misleads.
-            archive=0 if self.samples > model.dim else None,
-            inflation=self.inflation or "auto",
-        )
+    Attributes:
+        gaussian: The Gaussian part of the observed variables.
+        observed: (r,) their indices.
+        context: (3, dim) whether a variable is observed, and the forecast's mean and log spread,
+            each standardised over its field.
+        free: (dim,) 1 where a variable is neither observed nor known exactly, and else 0.
+    """
 
-    def convolution(self, grid: Canvas, extras: int, spec: Network) -> ScoreNetwork:
-        return GatedScore(grid, extras, spec.width or 24, spec.depth or 3, spec.kernel, FEATURES)
+    gaussian: Gaussian
+    observed: Tensor
+    context: Tensor
+    free: Tensor
 
-    def check(self, model: Model) -> None:
-        super().check(model)
-        self._base(model).check(model)
+    @classmethod
+    def of(cls, marginal: Marginal, mean: Tensor, scale: Tensor) -> "FieldView":
+        """Return the view of a forecast whose mean and scale are (dim,)."""
+        context = mean.new_zeros(3, len(mean))
+        context[0, marginal.read] = 1
+        for field in marginal.space.geometry.slices:
+            live = (scale[field] > 0).nonzero()[:, 0] + field.start
+            if len(live) > 1:
+                pair = torch.stack([mean[live], scale[live].log()], 1)
+                context[1:, live] = standardise(pair)[0].T.clamp(-8, 8)
+        return cls(marginal.gaussian, marginal.read, context, (scale > 0) * (1 - context[0]))
 
-    def working_values(self, model: Model) -> int:
-        return 2 * self._base(model).working_values(model)
+    def correction(self, network: ScoreNetwork, z: Tensor, tau: Tensor) -> Tensor:
+        """Return about β/√(α² + β²) · net, the network's part of x̂, for α = 1 − τ and β = τ.
 
-    def analyse(
-        self, model: Model, state: State, likelihood: Likelihood, generator: Generator
-    ) -> tuple[State, Info]:
-        x, base = state.samples, self._base(model)
-        # A network that is not used then leaves the run exactly as it is without one.
-        training = forked(generator)
-        moments = likelihood if likelihood.gaussian else moderated(likelihood, x)
-        covariance, state, info = base.covariance(model, state, moments)
-        u, mean, scale = standardise(x)
-        read = ((likelihood.gradient(x) != 0).any(0) & (scale > 0)).nonzero()[:, 0]
-        if self.train_steps:
-            info |= {"train_steps": 0, "learned": 0.0}
-        if len(read):
-            if self.train_steps and len(x) >= 6:
-                state, found = self._learn(model, state, covariance, read, training)
-                info |= found
-            denoiser = Denoiser(Marginal.of(covariance, scale, read), mean, scale)
-            weights = state.memory["field"]["carried"]["weights"] if info.get("learned") else None
-            x = x + scale * self._moves(model, x, u, denoiser, weights, likelihood, generator)
-        return base.inflated(state, x, moments, info, generator, rotate=False)
+        Shapes: z (samples, r) and tau (1 or samples, 1) give (samples, r).
+        """
+        alpha, beta = 1 - tau, tau
+        white = self.gaussian.apply(self.gaussian.precision(alpha, beta), z)
+        noise = beta * white
+        estimate = (z - beta * noise) / alpha
+        blank = z.new_zeros(2, len(z), len(self.free))
+        inputs = blank.index_copy(2, self.observed, torch.stack([estimate, noise]))
+        factor = beta**2 / ((alpha**2 + beta**2) * (beta**2 + FINEST**2)).sqrt()
+        return factor * self._run(network, inputs, tau)[:, self.observed]
 
-    @torch.no_grad()
-    def _moves(
-        self,
-        model: Model,
-        x: Tensor,
-        u: Tensor,
-        denoiser: Denoiser,
-        weights: list[Tensor] | None,
-        likelihood: Likelihood,
-        generator: Generator,
+    def mending(self, network: ScoreNetwork, regressed: Tensor) -> Tensor:
+        """Return the network's change to states (samples, dim) whose free part is a regression."""
+        inputs = torch.stack([regressed, torch.zeros_like(regressed)])
+        return self.free * self._run(network, inputs, regressed.new_full((1, 1), MIN_TAU))
+
+    def _run(self, network: ScoreNetwork, inputs: Tensor, tau: Tensor) -> Tensor:
+        samples = inputs.shape[1]
+        context = self.context[:, None].expand(-1, samples, -1)
+        features = torch.stack([*inputs.to(network.dtype), *context.to(network.dtype)], 2)
+        return network(features, time_features(tau, samples))[..., 0]
+
+
+@dataclass
+class FieldFold(Fold):
+    """Left-out members, and their regression on their own observed variables, (samples, dim)."""
+
+    samples: Tensor
+    regressed: Tensor
+    view: FieldView
+
+    def losses(
+        self, matching: Matching, network: ScoreNetwork, weight: float, rows: Tensor
     ) -> Tensor:
-        """Return (samples, dim) the move of the members x, in the units of their anomalies u."""
-        marginal, read = denoiser.marginal, denoiser.marginal.read
-        network = None if weights is None else self.network_for(model, x.device, weights)
+        """Return the mean over variables: score matching if observed, and else a squared error."""
+        view, x = self.view, self.samples[rows]
+        observed, dim = len(view.observed), x.shape[1]
 
-        def learned(z: Tensor, own: Tensor, tau: float) -> Tensor:
-            assert network is not None
-            with self.autocast(x.device):
-                return torch.sub(*denoiser.correction(network, torch.cat([z, own]), tau).chunk(2))
+        def correction(z: Tensor, tau: Tensor) -> Tensor:
+            return weight * view.correction(network, z, tau)
 
-        misfit = Standardised(likelihood, denoiser.mean, denoiser.scale, model, read)
-        z = pathwise(
-            Target(
-                marginal.gaussian,
-                guidance=self.guidance,
-                misfit=misfit,
-                sharpness=sharpness(likelihood, x),
-            ),
-            u[:, read],
-            self.sampler_steps,
-            lambda z, columns: self.noise(len(z), columns, generator, z),
-            None if network is None else lambda *path: learned(*path)[:, read],
-        )
-        moves = marginal.extended(z - u[:, read])
-        if network is None or len(read) == model.dim:
-            return moves
-        return moves + learned(z, u[:, read], MIN_TAU)
+        matched = matching(view.gaussian, correction, x[:, view.observed])
+        if observed == dim:
+            return matched
+        # A batch may repeat a member, whose regression has no noise to tell the copies apart.
+        members, copies = rows.unique(return_inverse=True)
+        regressed = self.regressed[members]
+        mended = regressed + weight * view.mending(network, regressed)
+        errors = (mended - self.samples[members]).square() @ view.free
+        return (observed * matched + errors[copies]) / dim
 
-    def _learn(
-        self, model: Model, state: State, covariance: Hybrid, read: Tensor, generator: Generator
-    ) -> tuple[State, Info]:
-        """Train on members that are left out of the mean, the scale and the covariance."""
-        x, memory = state.samples, state.memory.get("field", {})
-        x = x[torch.randperm(len(x), generator=generator, device=x.device)]
-        held, others = x.tensor_split([max(2, len(x) // LEFT_OUT)])
-        _, mean, scale = standardise(others)
-        members, *archive = covariance.parts
-        members = replace(Part.of(others - mean, others[:, :0]), setting=members.setting)
-        marginal = Marginal.of(replace(covariance, parts=(members, *archive)), scale, read)
-        denoiser = Denoiser(marginal, mean, scale)
-        u = unseen(held, mean, scale, len(others))
-        # Half of them are trained on, and the other half judge the result until the next step.
-        new, fresh = (denoiser.examples(part.repeat(2, 1), generator) for part in u.chunk(2))
-        past = Examples(*map(torch.cat, zip(new, *memory.get("replay", ()), strict=True)))
+    def halves(self) -> list["FieldFold"]:
+        """Return the fold cut in two."""
+        parts = zip(self.samples.chunk(2), self.regressed.chunk(2), strict=True)
+        return [replace(self, samples=x, regressed=regressed) for x, regressed in parts]
 
-        network = self.network_for(model, x.device)
-        added = len(new.tau) + len(fresh.tau)
-        size = self.batch_size or min(self.batch_for(model), 2 * added)
-        task = Denoising(network, past, fresh, self.weight, size, generator)
-        budget = self.train_steps
-        if self.patience is not None:
-            budget = min(budget, math.ceil(PASSES * added / size))
-        carried, info = self.fit(
-            network, task, memory.get("carried", {}), generator, budget, self.patience
-        )
-        with torch.no_grad(), self.autocast(x.device):
-            skill = Skill(*memory.get("skill", ())).add(task.gains())
-        steps = min(REPLAY_STEPS, MAX_VALUES // (2 * new.features.numel())) * self.warm_start
-        replay = [list(new), list(fresh), *memory.get("replay", ())][: 2 * steps]
-        info["learned"] = float(self.patience is None or skill.exceeds(MIN_GAIN))
-        return state.remember(field={"carried": carried, "replay": replay, "skill": [*skill]}), info
+    def stored(self) -> list[Tensor]:
+        """Return the fold as an entry of the replay, in single precision."""
+        view, gaussian = self.view, self.view.gaussian
+        assert isinstance(gaussian.blocks, Overlapping)
+        numbers = (self.samples, self.regressed, view.context, view.free)
+        floats = [part.float() for part in (*numbers, gaussian.vectors, gaussian.values)]
+        return [*floats, view.observed, gaussian.blocks.index, gaussian.blocks.homes]
+
+    @classmethod
+    def read(cls, stored: list[Tensor]) -> "FieldFold":
+        """Undo `stored`."""
+        *floats, observed, index, homes = stored
+        samples, regressed, context, free, vectors, values = (part.double() for part in floats)
+        gaussian = Gaussian(vectors, values, Overlapping(index, homes))
+        return cls(samples, regressed, FieldView(gaussian, observed, context, free))

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorefilter.diffusion.gaussian import Gaussian
 from scorefilter.filters.covariance.gain import REACH
 from scorefilter.filters.covariance.hybrid import Hybrid
 from scorefilter.filters.covariance.space import Space
 from scorefilter.filters.covariance.tiles import MAX_ENTRIES, tiles
-from scorefilter.filters.score.gaussian import Gaussian
 from scorefilter.numerics.blocks import Overlapping
 
 
@@ -73,16 +73,17 @@ class Marginal:
             index[k, :count], home = near, np.isin(places[near], variables)
             homes[near[home]] = k * size + np.flatnonzero(home)
         blocks = Overlapping(*(torch.from_numpy(a).to(read.device) for a in (index, homes)))
-        return cls(read, Gaussian(vectors, values, tiles=blocks), covariance, space, pieces)
+        return cls(read, Gaussian(vectors, values, blocks), covariance, space, pieces)
 
-    def extended(self, z: Tensor, noise: Tensor | float = 0.0) -> Tensor:
-        """Return (rows, dim) E[Z | Z_r + √noise ζ = z], for z (rows, r) and `noise` (rows, 1).
+    def extended(self, z: Tensor) -> Tensor:
+        """Return (rows, dim) E[Z | Z_r = z], for z (rows, r).
 
         Every tile estimates the model's parameters too, with a vote for each variable read.
         """
         gaussian, space = self.gaussian, self.space
-        w = (gaussian.rotate(z) / (gaussian.values + noise)).nan_to_num_(0, 0, 0)
-        weights, placed = w @ gaussian.vectors.mT, len(space.variables)
+        rotated = gaussian.blocks.cut(z) @ gaussian.vectors
+        weights = (rotated / gaussian.values).nan_to_num_(0, 0, 0) @ gaussian.vectors.mT
+        placed = len(space.variables)
         result = z.new_zeros(len(z), len(self.covariance.parts[0].scale))
         read = self.read.numpy(force=True)
         for own, (variables, near) in zip(weights, self.pieces, strict=True):
@@ -93,5 +94,5 @@ class Marginal:
             if placed < result.shape[1]:
                 result[:, placed:] += len(near) * own @ local.across_parameters().T
         result[:, placed:] /= sum(len(near) for _, near in self.pieces)
-        result[:, self.read] = gaussian.unrotate(w * gaussian.values, z.shape[1])
+        result[:, self.read] = z
         return result

@@ -1,4 +1,4 @@
-"""The recent examples on which the conditional filter's network is trained."""
+"""One step's examples, on which the conditional filter's network is trained."""
 
 import math
 
@@ -7,10 +7,10 @@ from torch import Generator, Tensor
 
 from scorefilter.filters.conditional.layout import Layout
 from scorefilter.geometry.canvas import Canvas
+from scorefilter.training.replay import VALUES
 
-# The replay holds this many values, 30 MB in half precision, from at most this many steps. One
-# step adds at most this share of them.
-VALUES, STEPS, SHARE = 15_000_000, 200, 1 / 32
+# One step adds at most this share of the replay's values, which are in half precision.
+SHARE = 1 / 32
 # The side of a training patch on a grid of one, two or three axes.
 PATCH = {1: 48, 2: 24, 3: 10}
 MIN_EXAMPLES = 4
@@ -32,7 +32,7 @@ def batch_size(layout: Layout, members: int, values: int) -> int:
     return max(2, round(wanted / values))
 
 
-def examples(
+def sampled(
     u: Tensor,
     context: Tensor,
     layout: Layout,
@@ -69,19 +69,3 @@ def examples(
         wide.append(cells.view(shape))
         inner.append(cells[:, reach:-reach].reshape(shape))
     return [u.movedim(1, -1)[tuple(inner)].movedim(-1, 1).half(), context[tuple(wide)].half()]
-
-
-def extended(replay: list[list[Tensor]], fresh: list[Tensor]) -> list[list[Tensor]]:
-    """Return the replay with one step's examples added, and the oldest dropped to make room."""
-    steps = min(STEPS, max(1, VALUES // fresh[1].numel()))
-    return [*replay, fresh][-steps:]
-
-
-def drawn(replay: list[list[Tensor]], count: int, generator: Generator) -> list[Tensor]:
-    """Return about `count` examples for one fit, evenly from the steps in the replay."""
-    if sum(len(u) for u, _ in replay) <= 2 * count:
-        return [torch.cat(parts) for parts in zip(*replay, strict=True)]
-    device, each = replay[0][0].device, math.ceil(count / len(replay))
-    picks = torch.rand(len(replay), each, generator=generator, device=device)
-    chosen = [(u, context, (pick * len(u)).long()) for (u, context), pick in zip(replay, picks)]  # noqa: B905
-    return [torch.cat([parts[k][parts[2]] for parts in chosen]) for k in (0, 1)]

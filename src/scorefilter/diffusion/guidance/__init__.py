@@ -1,0 +1,1 @@
+"""How an observation steers the reverse SDE from the prior to the posterior."""
