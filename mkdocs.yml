@@ -26,6 +26,8 @@ nav:
       - conditional.md
       - iterative.md
       - smoothing.md
+  - Change it:
+      - changing.md
       - extending.md
   - Run experiments:
       - configuration.md
@@ -44,6 +46,7 @@ nav:
       - speed.md
       - paper.md
   - Reference:
+      - glossary.md
       - api.md
       - architecture.md
       - bibliography.md
