@@ -12,7 +12,7 @@ import scorefilter as sf
 from scorefilter.io.posing import pose
 from scorefilter.run.assimilation import Assimilation
 from scorefilter.run.clock import Clock
-from scorefilter.run.stamps import stamp
+from scorefilter.times.stamps import stamp
 
 pytestmark = pytest.mark.filterwarnings("error::scorefilter.FilterWarning")
 

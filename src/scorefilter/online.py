@@ -32,10 +32,10 @@ from scorefilter.run.description import description, tuning
 from scorefilter.run.observed import in_table_order
 from scorefilter.run.recording import AXES
 from scorefilter.run.resources import check_draws, check_memory, usable_device
-from scorefilter.run.stamps import Stamps, stamp
 from scorefilter.run.tracker import Tracker
 from scorefilter.smoothers.chain import lag_of
 from scorefilter.storage import archive
+from scorefilter.times.stamps import Stamps, stamp
 from scorefilter.verification.scores import LEVELS, marginals
 
 

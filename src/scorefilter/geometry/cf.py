@@ -72,14 +72,6 @@ def _is_pressure(name: Hashable, attrs: Any, values: np.ndarray) -> bool:
     )
 
 
-def is_time(name: Hashable, variable: Any) -> bool:
-    """Return whether a dimension, with this coordinate, counts time."""
-    first = variable.values.flat[0] if variable.dtype.kind == "O" and variable.size else None
-    stated = variable.attrs.get("axis") == "T" or " since " in str(variable.attrs.get("units"))
-    named = re.fullmatch(r"t|(\w+_)?times?(_\w+)?", str(name), re.I) is not None
-    return stated or named or variable.dtype.kind in "Mm" or hasattr(first, "calendar")
-
-
 def with_positions(data: xr.Dataset) -> xr.Dataset:
     """Return the data with any latitudes and longitudes among its variables made coordinates."""
     plain = (*LATITUDE, *LONGITUDE, "nav_lat", "nav_lon")

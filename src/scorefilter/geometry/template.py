@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import MEMBER, is_time, with_positions
+from scorefilter.geometry.cf import MEMBER, with_positions
 from scorefilter.geometry.values import PACKING, auxiliaries, valid_values
+from scorefilter.times.variables import is_time
 
 # These describe how a file stores values, which the fields do not keep.
 _STORAGE = {*PACKING, "valid_range", "valid_min", "valid_max"}

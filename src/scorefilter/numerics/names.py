@@ -6,10 +6,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
+_UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(?:[mun]?s|secs?|seconds|min|minutes|h|hours|d|days|utc)$")
+
 
 def fold(name: object) -> str:
     """Return a name without the differences of case and spacing that people overlook."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def stem(name: object) -> str:
+    """Return a folded name without its unit: "Time (s)" gives "time"."""
+    return _UNIT.sub("", fold(name)[:200])
 
 
 def natural(name: str) -> str:

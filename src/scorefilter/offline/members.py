@@ -16,9 +16,10 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import MEMBER, is_time, with_positions
+from scorefilter.geometry.cf import MEMBER, with_positions
 from scorefilter.geometry.template import is_netcdf
 from scorefilter.numerics.names import natural
+from scorefilter.times.variables import is_time
 
 # The netCDF library must not be called from two threads at once.
 NETCDF = threading.RLock()

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import is_time
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.values import valid_values
 from scorefilter.offline.members import NETCDF, Member, last_times, opened
+from scorefilter.times.variables import is_time
 
 # The warnings judge a field's spread by about this many of its cells.
 SAMPLED = 4096

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scorefilter.errors import InputError, warn
-from scorefilter.run.months import Months
-from scorefilter.run.stamps import (
+from scorefilter.times.months import EqualDays, Months
+from scorefilter.times.stamps import (
     DAY,
     GREGORIAN,
     MICROSECONDS,
     MONTHS,
     Stamps,
     as_datetime64,
-    month_starts,
     stamp,
 )
 
@@ -30,29 +29,6 @@ def unit_advice(unit: str) -> str:
         f'Say what one unit of the model\'s time is, as in time_unit="{unit}" among its arguments '
         f"(model.time_unit={unit} on the command line)."
     )
-
-
-@dataclass(frozen=True)
-class _EqualDays:
-    """Months as filters stored in the first format count them: every day is 1/31 of one."""
-
-    origin: int
-    month_ends: bool
-
-    def count(self, ticks: np.ndarray, day: int) -> np.ndarray:
-        return self._position(ticks) - self._position(np.array([self.origin]))
-
-    def ticks(self, counts: np.ndarray, day: int) -> np.ndarray:
-        position = self._position(np.array([self.origin])) + counts
-        whole = np.floor(position + 1e-9).astype(np.int64)
-        start, end = (month_starts(months, GREGORIAN) for months in (whole, whole + 1))
-        ticks = start + 1000 * np.rint((position - whole) * 31 * DAY / 1000).astype(np.int64)
-        return np.where(ticks < end, ticks, end - DAY) - self.month_ends * DAY
-
-    def _position(self, ticks: np.ndarray) -> np.ndarray:
-        dates = (ticks + self.month_ends * DAY).astype("M8[us]")
-        months = dates.astype("M8[M]")
-        return months.astype(np.int64) + (dates - months) / np.timedelta64(31, "D")
 
 
 @dataclass(frozen=True)
@@ -73,7 +49,7 @@ class Clock:
             hours long. It is None until the offset first changes.
         daily: Whether the model and the observations go by days or longer.
         month_ends: Set only for a filter stored in the first format, whose t so far is in
-            `_EqualDays` and must go on in them.
+            `EqualDays` and must go on in them.
     """
 
     start: float
@@ -220,10 +196,10 @@ class Clock:
         return t if given is None or given.dated else given.values
 
     @property
-    def _months(self) -> Months | _EqualDays:
+    def _months(self) -> Months | EqualDays:
         assert self.origin is not None
         if self.month_ends is not None:
-            return _EqualDays(self.origin, self.month_ends)
+            return EqualDays(self.origin, self.month_ends)
         return Months(self.origin, self.calendar)
 
     def _count(self, ticks: np.ndarray) -> np.ndarray:

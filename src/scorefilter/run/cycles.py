@@ -9,7 +9,7 @@ from scorefilter.models.dynamics import STEP_TOLERANCE
 from scorefilter.models.model import Model
 from scorefilter.run.clock import Clock, unit_advice
 from scorefilter.run.problem import MAX_STEPS
-from scorefilter.run.stamps import DAY, MICROSECONDS, MONTHS, Stamps
+from scorefilter.times.stamps import DAY, MICROSECONDS, MONTHS, Stamps
 
 
 def cycles(model: Model, stamps: Stamps, clock: Clock | None = None) -> tuple[Clock, np.ndarray]:

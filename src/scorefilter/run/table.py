@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scorefilter.run.axes import Axes
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.stamps import Stamps
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,12 @@ from scorefilter.io.records.times import (
 )
 from scorefilter.io.tables.cells import RawTable
 from scorefilter.io.tables.columns import has_index
-from scorefilter.io.tables.dates import to_nanoseconds
 from scorefilter.io.tables.numbers import decimal_mark, to_numbers
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.spellings import one_spelling
-from scorefilter.io.tables.times import number_unit, question_order, written_times
+from scorefilter.io.tables.times import in_range, number_unit, question_order, written_times
 from scorefilter.io.tables.vocabulary import first_entry, is_word
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.stamps import Stamps
 
 _WHOLE = re.compile(r"\s*[-+]?\d{1,18}\s*")
 
@@ -50,9 +49,7 @@ def convert(
         stamps = Stamps(numbers, unit=number_unit(raw, time))
         question_serials(raw, time, stamps, options)
     if stamps is not None:
-        if stamps.values.dtype.kind == "M":
-            stamps = replace(stamps, values=to_nanoseconds(stamps.values, raw.fault(parts[:1])))
-        stamps = with_notes(stamps, notes)
+        stamps = with_notes(in_range(stamps, raw.fault(parts[:1])), notes)
     if len(rows := _filled_rows(raw, parts, stamps, columns)) < len(raw.cells):
         raw, stamps = raw.take(rows), stamps and stamps[rows]
         columns = {role: column[rows] for role, column in columns.items()}

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,12 @@ from scorefilter.errors import InputError
 from scorefilter.geometry.cf import axis_of
 from scorefilter.geometry.values import auxiliaries, decoded, is_error, is_flag, named_in
 from scorefilter.io.records.roles import LABELS, NotRecords, Request
-from scorefilter.io.tables import conventions, limits
+from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing
-from scorefilter.io.tables.labelled import variable_time_rank
 from scorefilter.io.tables.options import NoTimeColumn, Options, setting
 from scorefilter.io.tables.vocabulary import POSITIONS
 from scorefilter.numerics.names import fold
+from scorefilter.times.variables import declares_time, times_of, variable_time_rank
 
 _FEATURES = ("point", "timeseries", "trajectory", "profile")
 _IDENTIFIERS = ("timeseries_id", "trajectory_id", "profile_id", "platform_id", "platform_name")
@@ -54,9 +53,7 @@ def from_points(
         parts = [_rows(data, name, roles, fields, source).assign(field=name) for name in fields]
         parts = parts or [_rows(data, None, roles, [], source)]
     cells = pd.concat(parts, ignore_index=True)
-    stamps = conventions.times_of(data[roles["time"]]) if "time" in roles else None
-    if stamps is not None:
-        stamps = replace(stamps, values=cells["time"].to_numpy(stamps.values.dtype))
+    stamps = times_of(data[roles["time"]], cells["time"].to_numpy()) if "time" in roles else None
     timed = None if "time" in roles else False
     return RawTable(source, cells, tuple(cells.columns), unit="record", stamps=stamps, timed=timed)
 
@@ -91,7 +88,7 @@ def _roles(data: xr.Dataset, source: str, request: Request) -> dict[str, str]:
             claim(role, [n for n in names if axis_of("", variables[n].attrs) == axis])
     for dim in map(str, variables[roles["lat"]].dims if "lat" in roles else ()):
         if dim in variables and (variables[dim].dtype.kind in "OSUT" or fold(dim) == "id"):
-            claim("station", [] if conventions.is_time(variables[dim]) else [dim])
+            claim("station", [] if declares_time(variables[dim]) else [dim])
     depths = [name for name in names if _is_depth(variables[name])]
     claim(next((r for r, n in request.names.items() if "depth" in n), "depth"), depths)
     return roles
@@ -199,7 +196,7 @@ def _fields(data: xr.Dataset, roles: Mapping[str, str], feature: str) -> list[st
         for name, variable in variables.items()
         if name not in aside and fold(name) not in places and variable.dtype.kind in "fiu"
         if variable.ndim and dims <= set(variable.dims) and "cf_role" not in variable.attrs
-        if not conventions.is_time(variable) and not _is_flag(name, variable)
+        if not declares_time(variable) and not _is_flag(name, variable)
     ]
 
 

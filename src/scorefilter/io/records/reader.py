@@ -22,7 +22,7 @@ from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.reader import read_raw
 from scorefilter.io.tables.vocabulary import POSITIONS
 from scorefilter.numerics.names import fold
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.stamps import Stamps
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,11 @@ from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import RawTable
 from scorefilter.io.tables.columns import find_time, has_index
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import date_parts, first_entry, is_date, texts, time_rank
+from scorefilter.io.tables.vocabulary import first_entry, texts
 from scorefilter.run.naming import bare
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.dates import is_date
+from scorefilter.times.names import date_parts, time_rank
+from scorefilter.times.stamps import Stamps
 
 _NOTED = ("unit", "elapsed", "epoch", "calendar")
 # pandas copies the attributes at every operation.

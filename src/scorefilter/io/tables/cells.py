@@ -10,7 +10,7 @@ import pandas as pd
 
 from scorefilter.errors import InputError
 from scorefilter.run.axes import Axes
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.stamps import Stamps
 
 Fault = Callable[[int, str], InputError]  # a cell's flat position and its problem give the error
 

@@ -11,15 +11,10 @@ from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import NoTimeColumn, Options, choosing, setting
-from scorefilter.io.tables.vocabulary import (
-    date_parts,
-    first_entry,
-    is_clock,
-    is_date,
-    stem,
-    time_rank,
-)
-from scorefilter.numerics.names import fold
+from scorefilter.io.tables.vocabulary import first_entry
+from scorefilter.numerics.names import fold, stem
+from scorefilter.times.dates import is_clock, is_date
+from scorefilter.times.names import date_parts, time_rank
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index")
 # Looking at the content of each column would be slow in a table of a million.

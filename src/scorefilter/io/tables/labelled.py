@@ -16,14 +16,14 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.geometry.cf import LATITUDE, LONGITUDE
 from scorefilter.geometry.values import auxiliaries, named_in, unpacked, valid_values
-from scorefilter.io.tables import conventions, limits
+from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing, parsing
 from scorefilter.io.tables.omissions import question_variables
 from scorefilter.io.tables.options import NoTimeColumn, Options, setting
-from scorefilter.io.tables.vocabulary import time_rank
 from scorefilter.numerics.names import fold
 from scorefilter.run.axes import Axes
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.stamps import Stamps
+from scorefilter.times.variables import times_of, variable_time_rank
 
 Labelled = Callable[[xr.DataArray | xr.Dataset, str, Options], RawTable]
 
@@ -97,7 +97,7 @@ def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) 
     names = None
     if not unlabelled and not large:
         names = [name for a in arrays for name in _column_names(a, dimension, len(arrays) == 1)]
-    stamps = None if clock is None else conventions.times_of(data[clock])
+    stamps = None if clock is None else times_of(data[clock], valid_values(data[clock]))
     times = None if clock is None else (stamps or unpacked(data[clock].variable)).values
     axes = axes_of(arrays, others) if alike and others else None
     return replace(
@@ -132,13 +132,6 @@ def timed_cells(
         cells = pd.concat([pd.DataFrame(times), cells], axis=1, ignore_index=True)
     header = None if names is None else ("time",) * timed + tuple(names)
     return RawTable(source, cells, header, timed=timed, stamps=stamps, axes=axes)
-
-
-def variable_time_rank(name: Hashable, variable: xr.DataArray | xr.Variable | None) -> int | None:
-    if variable is not None and conventions.is_time(variable):
-        return 0
-    rank = time_rank(name)
-    return 2 if rank is None and variable is not None and variable.dtype.kind == "m" else rank
 
 
 def _time_axis(data: xr.Dataset, source: str, options: Options) -> tuple[Hashable, Hashable | None]:

@@ -14,8 +14,10 @@ from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.numbers import without_codes
 from scorefilter.io.tables.options import Options
-from scorefilter.io.tables.vocabulary import date_parts, is_date, is_datum, is_word, stem, time_rank
-from scorefilter.numerics.names import fold
+from scorefilter.io.tables.vocabulary import is_datum, is_word
+from scorefilter.numerics.names import fold, stem
+from scorefilter.times.dates import is_date
+from scorefilter.times.names import date_parts, time_rank
 
 Row = tuple[int, list[Any]]  # a line's number, and its cells
 

@@ -13,10 +13,10 @@ from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
 from scorefilter.io.tables.options import Options, choosing
 from scorefilter.io.tables.spellings import one_spelling
-from scorefilter.io.tables.vocabulary import VALUE_NAMES, is_word, stem, texts
-from scorefilter.numerics.names import fold
-from scorefilter.run.stamps import Stamps
+from scorefilter.io.tables.vocabulary import VALUE_NAMES, is_word, texts
+from scorefilter.numerics.names import fold, stem
 from scorefilter.run.table import Table
+from scorefilter.times.stamps import Stamps
 
 _KINDS = ("sensor", "station", "site", "channel", "beacon", "variable", "quantity", "parameter")
 _KEYS = {"name", *(kind + ending for kind in _KINDS for ending in ("", "_id", " id", "_name"))}

@@ -1,22 +1,20 @@
 """A raw table to a checked Table."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
-from scorefilter.io.tables.dates import to_nanoseconds
 from scorefilter.io.tables.logs import log_columns, sensor_names, widen
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.omissions import AS_RECORDS, is_like_records, question_columns
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.times import number_unit, question_order, written_times
-from scorefilter.io.tables.vocabulary import is_datum, is_word, time_rank
-from scorefilter.run.stamps import Stamps
+from scorefilter.io.tables.times import in_range, number_unit, question_order, written_times
+from scorefilter.io.tables.vocabulary import is_datum, is_word
 from scorefilter.run.table import Table
+from scorefilter.times.names import time_rank
+from scorefilter.times.stamps import Stamps
 
 
 def select(raw: RawTable, options: Options) -> Table:
@@ -89,8 +87,7 @@ def _timed(
         stamps, values = Stamps(both[:, 0], unit=number_unit(raw, time)), both[:, 1:]
     else:
         values = to_numbers(raw, indices, options)
-    if stamps.values.dtype.kind == "M":
-        stamps = replace(stamps, values=to_nanoseconds(stamps.values, raw.fault([time])))
+    stamps = in_range(stamps, raw.fault([time]))
     timeless = pd.isna(stamps.values)
     faulty = timeless & ~np.isnan(values).all(axis=1)
     if faulty.any() or timeless.all():

@@ -15,7 +15,8 @@ from scorefilter.io.tables.decoding import decode
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.plain import read_body
-from scorefilter.io.tables.vocabulary import CLOCK, NUMERIC_DATE, is_datum, is_word
+from scorefilter.io.tables.vocabulary import is_datum, is_word
+from scorefilter.times.dates import CLOCK, NUMERIC_DATE
 
 Line = tuple[int, str]  # its number, and its text
 Preview = Callable[[RawTable], Sequence[int]]

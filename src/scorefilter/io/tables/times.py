@@ -2,27 +2,29 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 import cftime
 import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError, warn
-from scorefilter.io.tables.cells import RawTable, listing, shorten
-from scorefilter.io.tables.dates import parse_dates
+from scorefilter.io.tables.cells import Fault, RawTable, listing, shorten
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import (
+from scorefilter.io.tables.vocabulary import first_entry, texts
+from scorefilter.numerics.names import stem
+from scorefilter.times.dates import (
     DURATION,
-    HOURS,
-    first_entry,
+    Unreadable,
     is_clock,
     is_date,
-    stem,
-    texts,
-    time_unit,
+    parse_dates,
+    to_nanoseconds,
 )
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.names import HOURS, time_unit
+from scorefilter.times.stamps import Stamps
 
 _CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second", "doy", "jday"}
 # As a number, 20240131 would jump at the end of each month.
@@ -48,6 +50,29 @@ def written_times(raw: RawTable, parts: Sequence[int], options: Options) -> Stam
     return stamps and stamps[codes]
 
 
+def in_range(stamps: Stamps, fault: Fault) -> Stamps:
+    """Return times with their dates as datetime64[ns], or refuse those that it cannot hold."""
+    if stamps.values.dtype.kind != "M":
+        return stamps
+    with _located(fault):
+        return replace(stamps, values=to_nanoseconds(stamps.values))
+
+
+def _dates(cells: list[str], order: str | None, fault: Fault) -> Stamps:
+    with _located(fault):
+        return parse_dates(cells, order)
+
+
+@contextmanager
+def _located(fault: Fault) -> Iterator[None]:
+    """Say where an unreadable date stands, and which option would settle it."""
+    try:
+        yield
+    except Unreadable as error:
+        advice = f" Set {setting('date_order', *error.orders)}." if error.orders else ""
+        raise fault(error.row, f"{error}{advice}") from None
+
+
 def _hashable(column: pd.Series) -> pd.Series:
     """Dates that are equal may be written in different zones, and lists cannot be compared."""
     mixed = column.dtype == object and pd.api.types.infer_dtype(column) != "string"
@@ -66,7 +91,7 @@ def _parse(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | No
     if len(parts) > 1:
         return _joined(raw, parts, options)
     if is_date(first):
-        return parse_dates(texts(column), options.date_order, fault)
+        return _dates(texts(column), options.date_order, fault)
     if is_clock(first) or isinstance(first, datetime.timedelta) or DURATION.match(str(first)):
         cells = [re.sub(r",(?=\d)", ".", cell) for cell in texts(column)]
         spans = pd.to_timedelta(cells, errors="coerce")
@@ -82,7 +107,7 @@ def _parse(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | No
     cells = texts(column)
     if _COMPACT.match(text := str(first).strip()):
         iso = [_COMPACT.sub(lambda m: f"{m[1]}T{m[2] or '00'}", cell) for cell in cells]
-        return parse_dates(iso, None, fault)
+        return _dates(iso, None, fault)
     serial = re.fullmatch(r"\d{5,6}(?:[.,]\d*)?", text)
     if serial and name != "timestamp" and options.time_column is None:
         raise fault(
@@ -117,7 +142,7 @@ def _joined(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps:
         where = f"{raw.source}, {raw.place(row)}, columns {names}"
         return InputError(f"{where}: '{shorten(cells[row])}' {problem}")
 
-    return parse_dates(cells, "ymd" if split == 3 else options.date_order, fault)
+    return _dates(cells, "ymd" if split == 3 else options.date_order, fault)
 
 
 def question_order(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scorefilter.run.stamps import DAY, month_starts
+from scorefilter.times.stamps import DAY, GREGORIAN, month_starts
 
 # Stands for the exact middle of each month, where climate files put monthly means.
 MIDDLE = 0
@@ -48,3 +48,26 @@ class Months:
         lengths = np.diff(starts)
         into = np.minimum(day * DAY, lengths) - DAY + self.origin % DAY
         return starts[:-1] + (lengths // 2 if day == MIDDLE else into), np.arange(len(into)) - own
+
+
+@dataclass(frozen=True)
+class EqualDays:
+    """Months as filters stored in the first format count them: every day is 1/31 of one."""
+
+    origin: int
+    month_ends: bool
+
+    def count(self, ticks: np.ndarray, day: int) -> np.ndarray:
+        return self._position(ticks) - self._position(np.array([self.origin]))
+
+    def ticks(self, counts: np.ndarray, day: int) -> np.ndarray:
+        position = self._position(np.array([self.origin])) + counts
+        whole = np.floor(position + 1e-9).astype(np.int64)
+        start, end = (month_starts(months, GREGORIAN) for months in (whole, whole + 1))
+        ticks = start + 1000 * np.rint((position - whole) * 31 * DAY / 1000).astype(np.int64)
+        return np.where(ticks < end, ticks, end - DAY) - self.month_ends * DAY
+
+    def _position(self, ticks: np.ndarray) -> np.ndarray:
+        dates = (ticks + self.month_ends * DAY).astype("M8[us]")
+        months = dates.astype("M8[M]")
+        return months.astype(np.int64) + (dates - months) / np.timedelta64(31, "D")
