@@ -13,3 +13,4 @@ inflation: ${default:ConditionalFilter} # fixed factor on the anomalies after an
 importance: ${default:ConditionalFilter} # resample by the likelihood where that is shown to beat the EnKF
 batch_size: ${default:ConditionalFilter} # examples in one optimiser step; unset, from the size of the ensemble
 learning_rate: ${default:ConditionalFilter} # at the start; it falls to a tenth
+rotate: ${default:ConditionalFilter} # mix the members at random after an update; auto does so where that is harmless

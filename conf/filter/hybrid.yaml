@@ -10,3 +10,4 @@ member_weight: ${default:HybridEnKF} # factor on the members' covariance; null f
 archive_weight: ${default:HybridEnKF} # factor on the archive's covariance; null fits it
 archive: ${default:HybridEnKF} # past anomalies to keep; null is 400, or fewer on a very large state
 climatology: ${default:HybridEnKF} # a file of states, whose covariance replaces the archive's
+rotate: ${default:HybridEnKF} # mix the members at random after an update; auto does so where that is harmless

@@ -7,3 +7,4 @@ iterations: ${default:IterativeEnKF} # most Gauss–Newton steps in an update
 inflation: ${default:IterativeEnKF} # factor on the anomalies after an update, or auto
 relaxation: ${default:IterativeEnKF} # share of the lost spread to give back, from 0 to 1
 radius: ${default:IterativeEnKF} # localisation radius in the geometry's units; unset, no localisation
+rotate: ${default:IterativeEnKF} # mix the members at random after an update; auto does so where that is harmless

@@ -144,7 +144,8 @@ def test_conditional_learns_across_fifty_processes_as_in_one_run(files):
         tables.append(pd.DataFrame({"time": time, "x": at, "value": value, "error": 0.5}))
     fields = sf.Fields(xr.Dataset({"u": ("x", 0.0 * cells)}, {"x": cells}), periodic=["x"])
     model = sf.Model(geometry=fields, transition=forecast, prior_samples=x)
-    filter = sf.ConditionalFilter(samples=8)
+    # The command mixes no members unless it is told to.
+    filter = sf.ConditionalFilter(samples=8, rotate=False)
     run = sf.assimilate(model, pd.concat(tables), filter=filter, observers=[steps.append])
     assert run["train_steps"].sum() > 100
 

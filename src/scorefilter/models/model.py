@@ -24,6 +24,7 @@ from scorefilter.models.integrators import INTEGRATORS, Integrator
 from scorefilter.models.layout import Layout, indices
 from scorefilter.models.prior import PriorSamples
 from scorefilter.models.probe import check_dynamics, check_integration, check_sensors
+from scorefilter.models.simulators.black_box import BlackBox
 from scorefilter.models.simulators.command import Command
 from scorefilter.models.simulators.labelled import OnDatasets
 from scorefilter.numerics import checks
@@ -111,6 +112,8 @@ class Model(Portable):
 
     # Where trials and a simulated truth call the functions. A run sets it on a copy of its own.
     device = torch.device("cpu")
+    # Whether each member has more to it than the state, as a restart file does.
+    partial = False
 
     # Autograd cannot use tensors that were made in the caller's inference mode.
     @torch.inference_mode(False)
@@ -199,6 +202,7 @@ class Model(Portable):
         if isinstance(function, Command):
             function.check(geometry, dim, role)
             noise_dim = 1  # Its only use for noise is to make a seed.
+        self.partial = isinstance(function, BlackBox) and function.numbered
         self.dynamics = Dynamics(
             function=UserFunction(role, function, SUPPLIED, constants),
             integrator=integrator if transition is None else None,
@@ -256,6 +260,15 @@ class Model(Portable):
     def bounds(self) -> Bounds | None:
         """(low, high), each (dim,) and infinite where there is no bound, or None if none has."""
         return self.dynamics.bounds
+
+    @property
+    def mixable(self) -> bool:
+        """Whether a linear mixture of members is as good a member as any.
+
+        A mixture may cross a bound, where clipping biases it. It also no longer fits what a member
+        holds outside the state, such as its own parameters.
+        """
+        return self.bounds is None and not self.partial
 
     def confine(self, x: Tensor) -> Tensor:
         """Return samples (samples, dim), with each value outside the bounds moved onto them."""

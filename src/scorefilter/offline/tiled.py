@@ -128,7 +128,7 @@ class Tiled:
             share = filter.factors(state, shifted, likelihood, 0)[1].memory["inflation"][0]
         fixed = 1.0 if filter.inflation == "auto" else filter.inflation
         eye, varies = torch.eye(len(x), dtype=x.dtype, device="cpu"), adapts or filter.relaxation
-        mixing = spread_out(eye, 1.0 if varies else fixed, filter.square_root, generator)
+        mixing = spread_out(eye, 1.0 if varies else fixed, filter.rotates(False), generator)
         found = self._sweep(Finish(mixing.numpy(), fixed, filter.relaxation, share))
         self.analysed = True
         _, state, kept = filter.factors(state, shifted, likelihood, found.freedom)

@@ -37,6 +37,7 @@ class Whole:
         need = 8 * 6 * filter.samples * (dim + sensors) + 200 * dim
         if need <= have and dim <= MAX_DIM:
             self.model = Model(geometry=geometry, transition=no_forecast, bounds=bounds)
+            self.model.partial = True
             need += 8 * (filter.working_values(self.model) - 6 * filter.samples * dim)
         if need > have or dim > MAX_DIM:
             raise InputError(

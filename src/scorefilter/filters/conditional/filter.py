@@ -9,6 +9,7 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Generator, Tensor
@@ -24,6 +25,7 @@ from scorefilter.filters.conditional.pairs import Pairs, local_radius
 from scorefilter.filters.conditional.training import RATE, train
 from scorefilter.filters.conditional.transport import Transport
 from scorefilter.filters.ensemble.hybrid import HybridEnKF
+from scorefilter.filters.ensemble.inflation import check_rotate
 from scorefilter.filters.ensemble.local import require_positions
 from scorefilter.filters.learned import LearnedFilter, grid_of
 from scorefilter.filters.moments import moderated
@@ -73,6 +75,7 @@ class ConditionalFilter(LearnedFilter):
             samples. It applies only without localisation.
         radius: The localisation radius, in the geometry's units. Unset, it is fitted.
         inflation: A fixed factor on the anomalies after each update. At 1, inflation adapts.
+        rotate: As for `HybridEnKF`.
     """
 
     samples: int = 400
@@ -83,6 +86,7 @@ class ConditionalFilter(LearnedFilter):
     importance: bool = True
     radius: float | None = None
     inflation: float = 1.0
+    rotate: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -93,6 +97,7 @@ class ConditionalFilter(LearnedFilter):
         if self.radius is not None:
             checks.number("radius", self.radius, 0, strict=True)
         checks.number("inflation", self.inflation, 1)
+        check_rotate(self.rotate)
         if self.pretrained is not None and not isinstance(self.pretrained, str | os.PathLike):
             raise InputError(f"pretrained must be a path, not {self.pretrained!r:.60}.")
         if self.pretrained is not None and self.train_steps and not self.warm_start:
@@ -183,6 +188,7 @@ class ConditionalFilter(LearnedFilter):
             archive_radius=radius,
             archive=0 if ample else None,
             inflation=self.inflation if ample or fixed else "auto",
+            rotate=self.rotate,
         )
 
     def _resampled(

@@ -11,7 +11,13 @@ from torch import Generator, Tensor
 
 from scorefilter.filters.base import Filter, Info, State
 from scorefilter.filters.ensemble.analysis import global_analysis
-from scorefilter.filters.ensemble.inflation import adapted, check_inflation, relaxed, spread_out
+from scorefilter.filters.ensemble.inflation import (
+    adapted,
+    check_inflation,
+    check_rotate,
+    relaxed,
+    spread_out,
+)
 from scorefilter.filters.ensemble.local import local_analysis, require_positions
 from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.model import Model
@@ -28,17 +34,22 @@ class EnsembleFilter(Filter):
             innovations.
         relaxation: The share, from 0 to 1, of each variable's lost spread to give back.
         radius: The Gaspari–Cohn localisation radius, in the geometry's units.
+        rotate: Mix the members by a random rotation after a square-root update. "auto" does so
+            only where that is harmless: never with bounds, in `analyse`, with `from_command`, or
+            with a function that takes `member`.
     """
 
     inflation: float | Literal["auto"] = 1.0
     relaxation: float = 0.0
     radius: float | None = None
+    rotate: bool | Literal["auto"] = "auto"
 
     uses_moments: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_inflation(self.inflation, self.relaxation)
+        check_rotate(self.rotate)
         if self.radius is not None:
             checks.number("radius", self.radius, 0, strict=True)
 
@@ -46,6 +57,10 @@ class EnsembleFilter(Filter):
         if self.radius is not None:
             require_positions(model)
             warn_if_short(self.radius, model.geometry)
+
+    def rotates(self, harmless: bool) -> bool:
+        """Return whether to mix the members after an update, given whether that is harmless."""
+        return harmless if self.rotate == "auto" else bool(self.rotate)
 
     def factors(
         self, forecast: State, analysis: Tensor, likelihood: Likelihood, freedom: float
@@ -74,7 +89,7 @@ class EnKF(EnsembleFilter):
     """The EnKF, with perturbed observations as in the paper, or in square-root form.
 
     Args:
-        square_root: Transform the anomalies, then rotate them at random, with no perturbations.
+        square_root: Transform the anomalies, with no perturbations.
         regulated: With a radius, lower the weights of sharp readings, so that their gain falls with
             distance as the taper does.
     """
@@ -88,6 +103,10 @@ class EnKF(EnsembleFilter):
         checks.flag("square_root", self.square_root)
         checks.flag("regulated", self.regulated)
 
+    def rotates(self, harmless: bool) -> bool:
+        # Perturbed observations keep the members well mixed by themselves.
+        return super().rotates(harmless and self.square_root)
+
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
@@ -98,5 +117,5 @@ class EnKF(EnsembleFilter):
         else:
             x, freedom = local_analysis(x, likelihood, self.radius, noise, self.regulated)
         factor, state, found = self.factors(state, x, likelihood, freedom)
-        x = spread_out(x, factor, self.square_root, generator)
+        x = spread_out(x, factor, self.rotates(model.mixable), generator)
         return replace(state, samples=x), info | found

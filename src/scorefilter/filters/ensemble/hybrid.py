@@ -107,16 +107,17 @@ class HybridEnKF(EnsembleFilter):
     ) -> tuple[State, Info, Tensor]:
         """Return `analyse`, and the mean's response K · nudge (1, dim) to a `nudge` (1, m) of y."""
         x, space = state.samples, self._space(model)
+        rotate = self.rotates(model.mixable)
         if space is None and not self._blends and self.member_weight in (None, 1):
             response = x[:0] if nudge is None else global_response(x, likelihood, nudge)
             x, freedom, log_likelihood = global_analysis(x, likelihood, None)
             factor, state, info = self.factors(state, x, likelihood, freedom)
-            x = spread_out(x, factor, True, generator)
+            x = spread_out(x, factor, rotate, generator)
             return replace(state, samples=x), info | {"log_likelihood": log_likelihood}, response
 
         covariance, state, info = self.covariance(model, state, likelihood, nudge)
         moves = increments(covariance)
-        state, info = self.inflated(state, x + moves[: len(x)], likelihood, info, generator)
+        state, info = self.inflated(state, x + moves[: len(x)], likelihood, info, generator, rotate)
         return state, info, moves[len(x) :]
 
     def covariance(

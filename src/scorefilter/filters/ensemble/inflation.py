@@ -37,6 +37,12 @@ def check_inflation(inflation: Any, relaxation: Any) -> None:
         checks.number("inflation", inflation, 1)
 
 
+def check_rotate(rotate: Any) -> None:
+    """Raise `InputError` unless the setting `rotate` can be used."""
+    if not isinstance(rotate, bool | np.bool_) and rotate != "auto":
+        raise InputError(f"rotate must be true, false or auto, not {rotate!r:.40}.")
+
+
 def _variance(x: Tensor) -> Tensor:
     # On a large state, this is several times faster than x.var(0).
     return (x - centre(x)).square_().sum(0) / (len(x) - 1)

@@ -146,7 +146,7 @@ class IterativeEnKF(EnsembleFilter):
             covariance = likelihood.noise
             constant = covariance.log_det() + len(covariance.std) * math.log(2 * math.pi)
             info["log_likelihood"] = -float(solution.deviance + constant) / 2
-        parts = _spread_out(parts, factor, generator)
+        parts = _spread_out(parts, factor, self.rotates(model.mixable), generator)
         fresh = iter(parts[len(legs) + 1 :])
         legs = [
             {
@@ -222,11 +222,13 @@ def _split(items: list[Tensor], tail: int) -> tuple[list[Tensor], list[Tensor]]:
     return items[: len(items) - tail], items[len(items) - tail :]
 
 
-def _spread_out(parts: list[Tensor], factor: Tensor | float, generator: Generator) -> list[Tensor]:
+def _spread_out(
+    parts: list[Tensor], factor: Tensor | float, rotate: bool, generator: Generator
+) -> list[Tensor]:
     """Inflate and rotate states and noise as one ensemble, which keeps their joint moments."""
     widths = [part.shape[1] for part in parts]
     if isinstance(factor, Tensor):
         each = factor
         factor = torch.cat([each if n == len(each) else each.mean().expand(n) for n in widths])
-    joint = spread_out(torch.cat(parts, 1), factor, True, generator)
+    joint = spread_out(torch.cat(parts, 1), factor, rotate, generator)
     return [part.contiguous() for part in joint.split(widths, 1)]

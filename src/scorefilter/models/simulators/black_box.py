@@ -48,7 +48,7 @@ def from_numpy(
 class BlackBox(Portable):
     """What `from_numpy` returns."""
 
-    # Whether the function takes `member`.
+    # Whether a call can tell which member it runs.
     numbered = False
     tolerate = 0.0
 

@@ -107,6 +107,8 @@ def _arguments(command: Any, template: Path | None) -> list[str]:
 class Command(BlackBox):
     """What `from_command` returns."""
 
+    numbered = True
+
     def __init__(
         self,
         arguments: list[str],
