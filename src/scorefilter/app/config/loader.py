@@ -9,14 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.default_element import GroupDefault
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from scorefilter.app.config.internals import ConfigLoaderImpl, Hydra, create_config_search_path
 from scorefilter.app.config.request import key_of
 from scorefilter.app.config.targets import default_of, is_built_in
 from scorefilter.app.config.tree import CONF, common_keys

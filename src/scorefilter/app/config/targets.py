@@ -5,9 +5,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from hydra._internal.utils import _locate
 from omegaconf import Node
 
+from scorefilter.app.config.internals import get_object
 from scorefilter.app.messages import one_line
 from scorefilter.errors import InputError
 
@@ -20,8 +20,7 @@ def is_built_in(name: Any) -> bool:
 def locate(key: str, name: Any) -> Callable[..., Any]:
     """Import the class or function that the config names under `key`."""
     try:
-        # Hydra's public `get_object` would log three more lines.
-        target = _locate(str(name))
+        target = get_object(str(name))
     except (ImportError, ValueError) as error:
         cause = one_line(error.__cause__ or error)
         raise InputError(f"{key}: {name} cannot be imported ({cause}).") from None

@@ -5,14 +5,13 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from scorefilter.app.config.internals import BasicSweeper, Hydra
 from scorefilter.app.messages import unknown_key
 from scorefilter.errors import InputError
 from scorefilter.report.settings import flatten

@@ -4,11 +4,11 @@ import shlex
 from contextlib import ExitStack
 from typing import Any
 
-from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from joblib import cpu_count
 
 from scorefilter.app import folder, signals
+from scorefilter.app.config.internals import Hydra
 from scorefilter.app.job import progress
 from scorefilter.app.launch import slurm
 from scorefilter.app.launch.sweep import Job, Plan

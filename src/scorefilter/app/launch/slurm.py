@@ -8,14 +8,13 @@ import shutil
 from dataclasses import fields
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.hydra import Hydra
 from hydra.core.plugins import Plugins
 from hydra.core.singleton import Singleton
 from hydra.types import HydraContext, RunMode
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
 from omegaconf import DictConfig, OmegaConf
 
+from scorefilter.app.config.internals import Callbacks, Hydra
 from scorefilter.app.job import progress
 from scorefilter.app.launch.sweep import Plan
 from scorefilter.app.launch.task import Task

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from scorefilter.app import folder, resume
 from scorefilter.app.config import hidden
+from scorefilter.app.config.internals import Hydra
 from scorefilter.app.config.request import Request, key_of
 from scorefilter.app.launch.compose import compose_jobs, compose_master
 from scorefilter.app.messages import one_line
