@@ -1,6 +1,7 @@
 """Delimited text to rows of cells."""
 
 import csv
+import json
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -11,7 +12,6 @@ from pathlib import Path
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing, shorten
-from scorefilter.io.tables.decoding import decode
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.plain import read_body
@@ -27,6 +27,7 @@ _SAMPLE_LETTERS = 200_000
 _WHITESPACE = " "
 _ONE_COLUMN = "\0"  # a separator that no decoded text contains
 
+_CONTROL = [chr(code) for code in (*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20))]
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, and so is the #### of a narrow column.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]|##+[,;\t])#*|%+|//|```)")
 _STARTS_WITH_DIGIT = re.compile(r"\W*\d")
@@ -39,7 +40,7 @@ _FIELD = re.compile(rf'"[^"]*"|{NUMERIC_DATE} +{CLOCK}\S*|[^\W\d]\S* [(\[][^)\]]
 def read_text(path: Path, source: str, options: Options, preview: Preview | None) -> RawTable:
     """Return the table in a text file, whatever its encoding and separator."""
     limits.check_size(source, path.stat().st_size, limits.TEXT_BYTES, "bytes")
-    text, assumed = decode(path.read_bytes(), source, options.encoding)
+    text, assumed = _decoded(path, source, options.encoding)
     limits.check_size(source, text.count("\n"), limits.TEXT_LINES, "lines")
     raw = preview and _from_sample(text, source, options, preview)
     raw = raw or _from_lines(enumerate(text.split("\n"), 1), source, options)
@@ -50,6 +51,37 @@ def read_text(path: Path, source: str, options: Options, preview: Preview | None
             stacklevel=2,
         )
     return raw
+
+
+def _decoded(path: Path, source: str, named: str | None) -> tuple[str, bool]:
+    """Return the text, and whether its code page had to be assumed.
+
+    Code pages agree on digits and separators, so a wrong one can only garble names.
+    """
+    with path.open("rb") as file:
+        start = file.read(4096)
+    # Unicode's forms show in a byte-order mark, or in the zero bytes of a line end.
+    forms = (json.detect_encoding(start[at:]) for at in (0, start.find(b"\n") // 2 * 2))
+    known = next((form for form in forms if form != "utf-8"), named)
+    assumed = False
+    try:
+        text = path.read_text(known or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if known:
+            raise InputError(
+                f"{source} is binary, or is not {known} text ({shorten(error, 80)}). "
+                f"Save it as UTF-8, or name the encoding, as in {setting('encoding', 'cp1252')}."
+            ) from None
+        text = path.read_text("cp1252", errors="replace")
+        assumed = True
+    if controls := [at for at in map(text.find, _CONTROL) if at >= 0]:
+        line = text.count("\n", 0, min(controls)) + 1
+        raise InputError(
+            f"{source}, line {line}: this is binary data, not text. "
+            "Give a CSV, TSV, xlsx, .npy or netCDF file."
+        )
+    # Joined files have marks inside them, and DOS programs end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a"), assumed
 
 
 def _from_sample(text: str, source: str, options: Options, preview: Preview) -> RawTable | None:
