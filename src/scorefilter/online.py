@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
-from torch import Generator
+from lightning_utilities import apply_to_collection
+from torch import Generator, Tensor
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
@@ -21,7 +22,6 @@ from scorefilter.io.tables.rows import Labels, as_numbers, read_readings, read_r
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
-from scorefilter.numerics.trees import to_device
 from scorefilter.observations.quality import Control
 from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Fixed, Observations, Records, Source
@@ -305,7 +305,8 @@ class OnlineFilter:
                 saved["tracker"]["chain"]["generator"] = fresh.get_state()
         if saved["tracker"] is not None:
             online._clock = Clock.restored(saved["clock"])
-            online._tracker = online._resumed(model, to_device(saved["tracker"], online._device))
+            tracker = apply_to_collection(saved["tracker"], Tensor, Tensor.to, online._device)
+            online._tracker = online._resumed(model, tracker)
         return online
 
     def _resumed(self, model: Model, snapshot: dict[str, Any]) -> Tracker:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from scorefilter.errors import InputError
@@ -19,7 +20,6 @@ from scorefilter.models.model import Model
 from scorefilter.models.twin import Twin
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
-from scorefilter.numerics.trees import to_device
 from scorefilter.observations.quality import REJECTED, USED, Control
 from scorefilter.observations.sources import Observations, Records
 from scorefilter.observations.support import check_readings, check_support
@@ -193,13 +193,13 @@ class Assimilation:
         """Go on from a snapshot of the same run."""
         self.recorder.restore(snapshot["recorder"])
         repeat, index = divmod(self.recorder.count - 1, len(self.problem.times))
-        tracker = to_device(snapshot["tracker"], self.device)
+        tracker = apply_to_collection(snapshot["tracker"], Tensor, Tensor.to, self.device)
         # The first format counted fractions of a month differently, so its t may not be today's.
         tracker["state"]["time"] = float(self.problem.times[index])
         self.begin(repeat, tracker)
         self.exact = snapshot["exact"]
         if self.leads is not None:
-            running = to_device(snapshot["leads"], self.device)
+            running = apply_to_collection(snapshot["leads"], Tensor, Tensor.to, self.device)
             self.leads.running = {origin: State(**state) for origin, state in running.items()}
         if self.smoothing is not None:
             self.smoothing.restore(snapshot["smoothing"], self.device)

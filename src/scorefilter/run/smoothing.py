@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
 
 from scorefilter.filters.base import State
-from scorefilter.numerics.trees import to_device
 from scorefilter.run.recording import Recorder
 from scorefilter.run.spool import Spool
 from scorefilter.run.tracker import Tracker
@@ -87,5 +88,6 @@ class Smoothing:
 
     def restore(self, snapshot: dict[str, Any], device: torch.device) -> None:
         """Go back to a snapshot."""
-        self.later = snapshot["later"] and State(**to_device(snapshot["later"], device))
+        later = apply_to_collection(snapshot["later"], Tensor, Tensor.to, device)
+        self.later = later and State(**later)
         self.pending, self.spool.digests = snapshot["pending"], [*snapshot["digests"]]

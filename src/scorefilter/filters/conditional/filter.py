@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Literal
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Generator, Tensor
 
 from scorefilter.errors import InputError, warn
@@ -39,7 +40,6 @@ from scorefilter.networks.gated import Gated
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal
-from scorefilter.numerics.trees import to_device
 from scorefilter.observations.likelihood import Likelihood
 
 # The real reading is nudged by this share of its noise, to see how the estimates follow it.
@@ -128,7 +128,8 @@ class ConditionalFilter(LearnedFilter):
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         state = super().start(model, time, generator)
-        return state.remember(conditional=to_device(self._stored.stored(), generator.device))
+        stored = apply_to_collection(self._stored.stored(), Tensor, Tensor.to, generator.device)
+        return state.remember(conditional=stored)
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         return self.smoothed_draws(model, state, count, generator)
