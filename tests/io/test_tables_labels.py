@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 import scorefilter as sf
 from scorefilter import FilterWarning, InputError, read_records, read_table
 from scorefilter.geometry.cf import axis_of
-from scorefilter.geometry.values import decoded, valid_values
 from scorefilter.io.results import write_results
+from scorefilter.netcdf.values import decoded, valid_values
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,6 +10,7 @@ from scorefilter.errors import InputError
 from scorefilter.geometry.canvas import Canvas
 from scorefilter.geometry.interpolation import Corners
 from scorefilter.geometry.metric import Metric, bisect
+from scorefilter.netcdf.units import Measure
 
 
 class Geometry(Metric, ABC):
@@ -41,6 +42,16 @@ class Geometry(Metric, ABC):
     def names(self) -> tuple[str, ...]:
         """What each field is called."""
         return tuple(map(str, range(self.fields)))
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The units of each field, which are empty where none are stated."""
+        return ("",) * self.fields
+
+    def along(self, axis: int, values: np.ndarray, given: Measure, source: str) -> np.ndarray:
+        """Return positions along an axis in its own units, from those that `source` declares."""
+        own = Measure(units="degree" if self.sphere and axis < 2 else "")
+        return given.into(own, f"{given.name} in {source}")(values)
 
     @property
     def slices(self) -> list[slice]:
@@ -142,6 +153,10 @@ class Geometry(Metric, ABC):
                 given = as_positions(name, {k: value[k] for k in found if k is not None}, None)
                 positions = np.full((len(given), self.axes), np.nan)
                 positions[:, [label is not None for label in found]] = given
+                for axis, label in enumerate(found):
+                    if label is not None:
+                        measure = Measure.of(label, getattr(value[label], "attrs", {}))
+                        positions[:, axis] = self.along(axis, positions[:, axis], measure, name)
                 return positions
             if any(label not in (None, own) for label, own in zip(found, labels.values())):  # noqa: B905
                 wanted = ", ".join(names[0] for names in self.axis_names)

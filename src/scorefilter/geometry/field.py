@@ -13,7 +13,7 @@ from scorefilter.geometry.cf import Part, parts_of
 from scorefilter.geometry.interpolation import Corners, unmasked
 from scorefilter.geometry.locators import Curved, Line, Locator, Scattered
 from scorefilter.geometry.matching import matched
-from scorefilter.geometry.values import valid_values
+from scorefilter.netcdf.values import valid_values
 
 _HORIZONTAL = {"y": 1, "x": 2, "lat": 3, "lon": 4}
 
@@ -45,11 +45,13 @@ class Field:
         index: Each cell's place among the field's variables, or −1, over the locators' shapes.
     """
 
-    def __init__(self, template: xr.DataArray, periodic: Collection[str]) -> None:
+    def __init__(
+        self, template: xr.DataArray, parts: list[Part], periodic: Collection[str]
+    ) -> None:
         self.template, self.name, self.wet = template, str(template.name), template.values
         self.size = int(self.wet.sum())
         self.parts = sorted(
-            parts_of(template),
+            parts,
             key=lambda part: (not part.vertical, _HORIZONTAL.get(part.axes[0], 0), part.axes),
         )
         self.axes = [axis for part in self.parts for axis in part.axes]
@@ -74,11 +76,8 @@ class Field:
     def _locator(self, part: Part, periodic: Collection[str]) -> Locator:
         if len(part.axes) == 1:
             size = self.template.sizes[part.dims[0]]
-            values = (
-                part.values[:, 0]
-                if part.values is not None and part.numeric
-                else np.arange(size, dtype=float)
-            )
+            values = np.arange(size, dtype=float) if part.ticks is None else part.ticks
+            values = part.values[:, 0] if part.values is not None and part.numeric else values
             if not np.isfinite(values).all() or len(np.unique(values)) < size:
                 raise InputError(
                     f"The coordinate {part.names[0]} of {self.name} has missing or repeated "
@@ -182,7 +181,8 @@ class Field:
         sizes = {dim: self.template.sizes[dim] for dim in part.dims}
         alike = [own for own in offered if own.axes == part.axes]
         if len(alike) == 1 and part.values is not None and alike[0].values is not None:
-            wanted, given = (v.reshape(-1, len(part.axes)) for v in (part.values, alike[0].values))
+            wanted = part.values.reshape(-1, len(part.axes))
+            given = alike[0].values_in(part.measures).reshape(-1, len(part.axes))
             return alike[0].dims, matched(wanted, given, part.axes if self.sphere else ())
         # Without coordinates on both sides, the dimensions' names are all there is to go by.
         dims = alike[0].dims if len(alike) == len(part.dims) == 1 else part.dims

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -11,14 +12,17 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
+from scorefilter.geometry.axes import shared_axes
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.canvas import Canvas
-from scorefilter.geometry.cf import LATITUDE, LONGITUDE, MEMBER
+from scorefilter.geometry.cf import MEMBER, parts_of, with_positions
 from scorefilter.geometry.field import Field
 from scorefilter.geometry.interpolation import Corners, stacked
 from scorefilter.geometry.lattice import Lattice, Stencils
 from scorefilter.geometry.locators import Line
-from scorefilter.geometry.template import masks_of, opened
+from scorefilter.geometry.template import masks_of
+from scorefilter.netcdf.datasets import opened
+from scorefilter.netcdf.units import Measure, units_of
 from scorefilter.numerics import checks
 
 
@@ -51,8 +55,11 @@ class Fields(Geometry):
         if not isinstance(periodic, Iterable):
             raise InputError(f"periodic must name dimensions, such as ['x'], not {periodic!r}.")
         wraps = {periodic} if isinstance(periodic, str) else set(map(str, periodic))
-        with opened("template", template) as data:
-            self.parts = [Field(mask, wraps) for mask in masks_of(data, variables)]
+        with opened(template) as data:
+            masks = masks_of(with_positions(data), variables)
+        ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in masks]
+        self._axes, placed = shared_axes(ordered, data.sizes)
+        self.parts = [Field(mask, parts, wraps) for mask, parts in zip(masks, placed, strict=True)]
         self.fields, self.cells = len(self.parts), sum(field.size for field in self.parts)
         self.sphere = any(field.sphere for field in self.parts)
         if flat := [field.name for field in self.parts if self.sphere and not field.sphere]:
@@ -74,32 +81,18 @@ class Fields(Geometry):
             periods[axis] = line.period * self.scales[axis] or periods[axis]
         self.periods = periods if periods.any() and not self.sphere else None
         spans = (span for field in self.parts for span in (field.layers, field.columns))
-        placed = [(span.axes, span.positions[span.wet]) for span in spans]
-        if not all(np.isfinite(positions).all() for _, positions in placed):
+        wet = [(span.axes, span.positions[span.wet]) for span in spans]
+        if not all(np.isfinite(positions).all() for _, positions in wet):
             raise InputError("An unmasked cell has no coordinates. Give them, or mask the cell.")
-        latitudes = (own[:, axes.index("lat")] for axes, own in placed if "lat" in axes)
+        latitudes = (own[:, axes.index("lat")] for axes, own in wet if "lat" in axes)
         if self.sphere and any(np.abs(own).max() > 90 for own in latitudes):
             raise InputError("A latitude is beyond ±90. Give degrees, or rename the coordinate.")
 
     def _name_axes(self) -> None:
-        """Find the axes that the fields share, in the order of the one with most dimensions."""
-        names: dict[str, list[str]] = (
-            {"lat": [*LATITUDE], "lon": [*LONGITUDE]} if self.sphere else {}
-        )
-        vertical = set()
-        for field in sorted(self.parts, key=lambda field: -len(field.axes)):
-            for part in sorted(field.parts, key=lambda p: field.template.dims.index(p.dims[0])):
-                vertical |= set(part.axes) if part.vertical else set()
-                for axis, name in zip(part.axes, part.names, strict=True):
-                    names.setdefault(axis, []).append(name)
-        self._keys, self.axes = list(names), len(names)
-        self._upright = np.array(
-            [axis in vertical or (self.sphere and k > 1) for k, axis in enumerate(names)]
-        )
-        self.axis_names = tuple(
-            tuple(dict.fromkeys([axis] * (axis in own) + own + [axis]))
-            for axis, own in names.items()
-        )
+        """Number the axes that the fields share, and find each field's among them."""
+        self._keys = [axis.key for axis in self._axes]
+        self.axes = len(self._axes)
+        self.axis_names = tuple(axis.names + axis.aliases for axis in self._axes)
         self._columns = [[self._keys.index(axis) for axis in field.axes] for field in self.parts]
         self._lines = [
             (self._keys.index(part.axes[0]), locator)
@@ -109,9 +102,9 @@ class Fields(Geometry):
         ]
 
     def _axis(self, setting: str, name: str) -> int:
-        for axis, names in enumerate(self.axis_names):
-            if name in names:
-                return axis
+        for number, axis in enumerate(self._axes):
+            if name in axis.names or name == axis.measure.name:
+                return number
         known = ", ".join(names[0] for names in self.axis_names)
         raise InputError(f"{setting} names {name!r}, but the fields' coordinates are {known}.")
 
@@ -128,6 +121,13 @@ class Fields(Geometry):
         return tuple(field.name for field in self.parts)
 
     @property
+    def units(self) -> tuple[str, ...]:
+        return tuple(units_of(field.template.attrs) for field in self.parts)
+
+    def along(self, axis: int, values: np.ndarray, given: Measure, source: str) -> np.ndarray:
+        return self._axes[axis].converted(values, given, source)
+
+    @property
     def slices(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([0, *accumulate(f.size for f in self.parts)])]
 
@@ -140,7 +140,7 @@ class Fields(Geometry):
 
     def packed(self, data: Any, fill: float | None = None) -> xr.Variable:
         """Do the same with named dimensions, and with `fill` for a field that the data lack."""
-        with opened("data", data, self.names[0] if self.fields == 1 else None) as given:
+        with labelled(self, data) as given:
             lacking = [name for name in self.names if name not in given.data_vars]
             if lacking and (fill is None or len(lacking) == self.fields):
                 raise InputError(
@@ -203,7 +203,7 @@ class Fields(Geometry):
         return found
 
     def upright(self) -> np.ndarray:
-        return self._upright
+        return np.array([axis.vertical for axis in self._axes])
 
     def completed(self, positions: np.ndarray, fields: np.ndarray) -> np.ndarray:
         has = np.zeros((self.fields, self.axes), bool)
@@ -272,3 +272,12 @@ class Fields(Geometry):
     @cached_property
     def _nodes(self) -> dict[float, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return {}
+
+
+@contextmanager
+def labelled(fields: Fields, source: Any) -> Iterator[xr.Dataset]:
+    """Yield data of the fields as a Dataset. A DataArray of any name stands for a lone field."""
+    if isinstance(source, xr.DataArray) and fields.fields == 1:
+        source = source.to_dataset(name=fields.names[0])
+    with opened(source) as data:
+        yield with_positions(data)

@@ -9,9 +9,9 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.base import Geometry
-from scorefilter.geometry.cf import MEMBER, axis_of, degrees, with_positions
+from scorefilter.geometry.cf import MEMBER, axis_of, positions_of, with_positions
 from scorefilter.geometry.matching import matched
-from scorefilter.geometry.values import valid_values
+from scorefilter.netcdf.values import valid_values
 
 
 def columns_at(
@@ -27,18 +27,11 @@ def columns_at(
     """
     flat = xr.Variable(like.dims, np.arange(like.size).reshape(like.shape))
     found, named = [], _named(geometry, like)
-    for coords in named:
-        sizes = {dim: n for dim, n in like.sizes.items() if any(dim in c.dims for c in coords)}
-        offered = np.stack(
-            [
-                c.to_base_variable()
-                .copy(data=degrees(c) if geometry.sphere else c.values)
-                .set_dims(sizes)
-                .values.ravel()
-                for c in coords
-            ],
-            1,
-        ).astype(float)
+    for names in named:
+        coords = {name: like.coords.variables[name] for name in names}
+        dims = {dim for c in coords.values() for dim in c.dims}
+        sizes = {dim: n for dim, n in like.sizes.items() if dim in dims}
+        offered = np.stack([positions_of(n, c, sizes).ravel() for n, c in coords.items()], 1)
         rows = _rows(geometry, wanted, offered)
         if (rows >= 0).all():
             found.append(flat.transpose(..., *sizes).values.reshape(-1, len(offered))[:, rows])
@@ -66,19 +59,19 @@ def _rows(geometry: Geometry, wanted: np.ndarray, offered: np.ndarray) -> np.nda
     return matched(wanted[:, : offered.shape[1]], offered, ("lat", "lon") * geometry.sphere)
 
 
-def _named(geometry: Geometry, like: xr.DataArray) -> list[tuple[xr.Variable, ...]]:
+def _named(geometry: Geometry, like: xr.DataArray) -> list[tuple[str, ...]]:
     """Return each way in which the data's coordinates may stand for the geometry's axes."""
     coords = {
         str(n): c for n, c in like.coords.variables.items() if c.ndim and c.dtype.kind in "fiu"
     }
     if not geometry.labelled:
         spatial = [
-            c for name, c in coords.items() if axis_of(name, c.attrs) in (*"xyz", "lat", "lon")
+            name for name, c in coords.items() if axis_of(name, c.attrs) in (*"xyz", "lat", "lon")
         ]
         return list(permutations(spatial)) if len(spatial) == geometry.axes else []
     found = [
         [
-            c
+            n
             for n, c in coords.items()
             if {n.casefold(), axis_of(n, c.attrs) if geometry.sphere else n}
             & {*map(str.casefold, names)}

@@ -1,53 +1,17 @@
-"""Opening a Dataset or a netCDF file, and finding its fields and their masks."""
+"""Finding the fields of a template, and their masks."""
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import MEMBER, with_positions
-from scorefilter.geometry.values import PACKING, auxiliaries, valid_values
+from scorefilter.geometry.cf import MEMBER
+from scorefilter.netcdf.values import PACKING, auxiliaries, valid_values
 from scorefilter.times.variables import is_time
 
 # These describe how a file stores values, which the fields do not keep.
 _STORAGE = {*PACKING, "valid_range", "valid_min", "valid_max"}
-
-
-def is_netcdf(source: Any) -> bool:
-    """Return whether `source` is the path of a netCDF file."""
-    if not isinstance(source, str | os.PathLike) or not Path(source).expanduser().is_file():
-        return False
-    with Path(source).expanduser().open("rb") as file:
-        return file.read(4).startswith((b"CDF", b"\x89HDF"))
-
-
-@contextmanager
-def opened(role: str, source: Any, name: str | None = None) -> Iterator[xr.Dataset]:
-    """Yield a Dataset, a file's contents, or a DataArray under `name` or else its own."""
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name=name or source.name or "values")
-    if isinstance(source, xr.Dataset):
-        yield with_positions(source)
-        return
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"{role} must be an xarray.Dataset or a netCDF file, not {source!r:.60}.")
-    if not is_netcdf(source):
-        raise InputError(f"{source} does not exist, or is not a netCDF file. Check the path.")
-    import h5py
-
-    path = Path(source).expanduser()
-    try:
-        engine = "h5netcdf" if h5py.is_hdf5(path) else "scipy"
-        data = xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False)
-    except Exception as error:  # Each library fails in its own way on a damaged file.
-        raise InputError(f"{source} cannot be read ({error!s:.100}). Save it again.") from error
-    with data:
-        yield with_positions(data)
 
 
 def masks_of(data: xr.Dataset, variables: Sequence[str] | None) -> list[xr.DataArray]:

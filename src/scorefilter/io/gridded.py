@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.fields import Fields
+from scorefilter.geometry.fields import Fields, labelled
 from scorefilter.geometry.grid import Grid
 from scorefilter.geometry.placing import columns_at
-from scorefilter.geometry.template import is_netcdf, opened
 from scorefilter.models.model import Model
+from scorefilter.netcdf.files import is_netcdf
 from scorefilter.run.axes import Axes
 from scorefilter.run.table import Table
 
@@ -25,15 +25,15 @@ def placed_table(
     None means that its labels do not place it, so that it is to be taken in order.
     """
     geometry, sensors = model.geometry, model.sensors
-    labelled = isinstance(source, xr.Dataset | xr.DataArray) or is_netcdf(source)
+    has_labels = isinstance(source, xr.Dataset | xr.DataArray) or is_netcdf(source)
     if (
         geometry is None
         or isinstance(geometry, Grid)
-        or not (labelled or isinstance(source, Table))
+        or not (has_labels or isinstance(source, Table))
     ):
         return None
     if isinstance(geometry, Fields) and (truth or sensors.stations is None):
-        table = _of_fields(geometry, source, read) if labelled else None
+        table = _of_fields(geometry, source, read) if has_labels else None
         if table is None or truth:
             return table
         return (
@@ -80,14 +80,9 @@ def columns_for(model: Model, axes: Axes, truth: bool = False) -> np.ndarray | N
 
 def _of_fields(geometry: Fields, source: Any, read: Callable[[Any], Table]) -> Table | None:
     """Return every variable at each time, with NaN in the fields that the source lacks."""
-    alone = (
-        isinstance(source, xr.DataArray)
-        and source.name not in geometry.names
-        and geometry.fields == 1
-    )
     if "variable" in getattr(source, "dims", ()):
         return None
-    with opened("The data", source, geometry.names[0] if alone else None) as data:
+    with labelled(geometry, source) as data:
         if not set(geometry.names) & set(data.data_vars):
             return None
         x = geometry.packed(data, np.nan)

@@ -15,7 +15,7 @@ from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.grid import Grid
 from scorefilter.geometry.placing import on_points
 from scorefilter.geometry.points import Points
-from scorefilter.geometry.template import is_netcdf
+from scorefilter.netcdf.files import is_netcdf
 from scorefilter.numerics.covariance import as_tensor
 from scorefilter.numerics.random import borrowed, normal, seed_from
 from scorefilter.numerics.signatures import wanted

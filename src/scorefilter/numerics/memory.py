@@ -1,6 +1,7 @@
 """How much memory this process may use."""
 
 import mmap
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,8 +16,11 @@ MEMBERSHIP_FILE = "/proc/self/cgroup"
 
 
 def total_memory() -> int:
-    """Return the bytes that this process may use: the machine's, or a cgroup's limit if less."""
+    """Return the bytes that this process may use: the machine's, or any lower limit on it."""
     limits = [psutil.virtual_memory().total]
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):  # as `ulimit` sets them
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append(limit)
     for file in _limit_files():
         with suppress(OSError, ValueError):
             limits.append(int(file.read_text()))

@@ -18,11 +18,12 @@ from scorefilter.filters.kalman import KalmanFilter
 from scorefilter.filters.particle.auxiliary import AuxiliaryParticleFilter
 from scorefilter.geometry.cf import MEMBER
 from scorefilter.geometry.fields import Fields
+from scorefilter.netcdf.datasets import opened
 from scorefilter.numerics import checks
 from scorefilter.numerics.memory import total_memory
 from scorefilter.numerics.names import fold
 from scorefilter.observations.quality import Control
-from scorefilter.offline.members import Member, opened
+from scorefilter.offline.members import Member
 from scorefilter.offline.observing import Observing
 
 NEED_THE_MODEL = {

@@ -1,10 +1,8 @@
 """Finding the members, and opening their files."""
 
 import glob
-import math
 import os
 import re
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,12 +15,10 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.cf import MEMBER, with_positions
-from scorefilter.geometry.template import is_netcdf
+from scorefilter.netcdf.datasets import opened
+from scorefilter.netcdf.files import is_netcdf, stored
 from scorefilter.numerics.names import natural
 from scorefilter.times.variables import is_time
-
-# The netCDF library must not be called from two threads at once.
-NETCDF = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -49,13 +45,8 @@ class Member:
         if isinstance(self.source, xr.Dataset):
             own = self.source.variables
             return {n: own[n].isel(at, missing_dims="ignore").compute() for n in names if n in own}
-        import netCDF4
-
         found = {}
-        with _reading(self.source), netCDF4.Dataset(self.source) as file:
-            if file.disk_format == "NETCDF3" and self.source.stat().st_size < _least_size(file):
-                raise InputError(f"{self.source} is cut short. Let the model finish writing it.")
-            file.set_auto_maskandscale(False)
+        with stored(self.source) as file:
             for name in filter(file.variables.__contains__, names):
                 variable = file.variables[name]
                 values = variable[tuple(at.get(d, slice(None)) for d in variable.dimensions)]
@@ -69,50 +60,6 @@ class Member:
 def last_times(data: xr.Dataset) -> dict[Any, int]:
     """Return the last index along each dimension of time."""
     return {dim: data.sizes[dim] - 1 for dim in data.dims if is_time(dim, data[dim])}
-
-
-@contextmanager
-def opened(source: Path | xr.Dataset) -> Iterator[xr.Dataset]:
-    """Yield a Dataset, or a file's variables as they are stored."""
-    if isinstance(source, xr.Dataset):
-        yield source
-        return
-    raw: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "cache": False}
-    raw |= {"decode_timedelta": False, "engine": xr.backends.NetCDF4BackendEntrypoint}
-    with _reading(source), xr.open_dataset(source, **raw) as data:
-        if empty := [dim for dim, last in last_times(data).items() if last < 0]:
-            raise InputError(f"{source} has no {empty[0]} yet. Let the model finish writing it.")
-        yield data
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        with NETCDF:
-            yield
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError, IndexError) as error:
-        raise InputError(f"{path} cannot be read ({error!s:.100}). Write it again.") from error
-
-
-def _least_size(file: Any) -> int:
-    """Return the bytes that a classic file needs. The library reads zeros beyond a shorter one."""
-    count = 8 if file.data_model.endswith("DATA") else 4
-    offset = 4 if file.data_model.endswith("CLASSIC") else 8
-
-    def counted(value: Any) -> int:
-        size = len(value) if isinstance(value, str) else np.asarray(value).nbytes
-        return count + -(-size // 4) * 4
-
-    def attributes(owner: Any) -> int:
-        return 4 + count + sum(counted(k) + 4 + counted(v) for k, v in owner.__dict__.items())
-
-    size = 12 + 3 * count + attributes(file) + sum(counted(d) + count for d in file.dimensions)
-    for name, v in file.variables.items():
-        size += counted(name) + count * (2 + v.ndim) + attributes(v) + 4 + offset
-        size += math.prod(v.shape) * v.dtype.itemsize
-    return size
 
 
 def find(members: Any) -> tuple[list[Member], Path | None]:

@@ -13,8 +13,9 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.fields import Fields
-from scorefilter.geometry.values import valid_values
-from scorefilter.offline.members import NETCDF, Member, last_times, opened
+from scorefilter.netcdf.datasets import opened
+from scorefilter.netcdf.values import valid_values
+from scorefilter.offline.members import Member, last_times
 from scorefilter.times.variables import is_time
 
 # The warnings judge a field's spread by about this many of its cells.
@@ -142,6 +143,5 @@ def _values(variable: xr.Variable) -> np.ndarray:
             and not ((low <= codes.astype(low.dtype)) & (codes.astype(low.dtype) <= high)).any()
         )
     if not plain:
-        with NETCDF:  # Nor may two threads change the filters of warnings.
-            values = valid_values(variable)
+        values = valid_values(variable)
     return np.ascontiguousarray(values, np.float32 if values.dtype.str[1:] == "f4" else float)

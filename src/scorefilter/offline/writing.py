@@ -12,8 +12,9 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.geometry.cf import MEMBER
 from scorefilter.geometry.fields import Fields
-from scorefilter.geometry.values import unpacked, valid_range
-from scorefilter.offline.members import NETCDF, Member, last_times
+from scorefilter.netcdf.files import NETCDF
+from scorefilter.netcdf.values import unpacked, valid_range
+from scorefilter.offline.members import Member, last_times
 
 # Gives one member's fields, each in its own shape, with NaN in masked cells.
 Analysed = Callable[[], list[np.ndarray]]

@@ -11,12 +11,12 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.cf import axis_of
-from scorefilter.geometry.values import auxiliaries, decoded, is_error, is_flag, named_in
 from scorefilter.io.records.roles import LABELS, NotRecords, Request
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.options import NoTimeColumn, Options, setting
 from scorefilter.io.tables.vocabulary import POSITIONS
+from scorefilter.netcdf.values import auxiliaries, decoded, is_error, is_flag, named_in
 from scorefilter.numerics.names import fold
 from scorefilter.times.variables import declares_time, times_of, variable_time_rank
 

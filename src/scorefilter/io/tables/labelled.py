@@ -15,11 +15,12 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.cf import LATITUDE, LONGITUDE
-from scorefilter.geometry.values import auxiliaries, named_in, unpacked, valid_values
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing, parsing
 from scorefilter.io.tables.omissions import question_variables
 from scorefilter.io.tables.options import NoTimeColumn, Options, setting
+from scorefilter.netcdf.datasets import opened
+from scorefilter.netcdf.values import auxiliaries, named_in, unpacked, valid_values
 from scorefilter.numerics.names import fold
 from scorefilter.run.axes import Axes
 from scorefilter.times.stamps import Stamps
@@ -34,21 +35,12 @@ _SPACE = {"x", "y", "z", *LATITUDE, *LONGITUDE, "level", "depth", "field"}
 
 def read_netcdf(path: Path, source: str, options: Options, labelled: Labelled) -> RawTable:
     """Return the cells that `labelled` makes of a netCDF file."""
-    import h5py
-
-    with parsing(source, "netCDF"):
-        engine = "h5netcdf" if h5py.is_hdf5(path) else "scipy"
-        if engine == "h5netcdf":
-            # Opening loads the coordinates, and a tiny HDF5 file may declare any length for them.
-            with h5py.File(path, "r") as file:
-                sizes = [item.size for item in file.values() if getattr(item, "ndim", None) == 1]
-            limits.check_size(source, max(sizes, default=0), limits.ARRAY_VALUES, "values")
-        with xr.open_dataset(path, engine=engine, decode_times=False) as data:
-            # Times that NumPy cannot hold stay numbers, with their unit, epoch and calendar.
-            with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
-                coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-                data = xr.decode_cf(data, decode_times=coder, decode_timedelta=False)
-            return labelled(data, source, options)
+    with parsing(source, "netCDF"), opened(path, source) as data:
+        # Times that NumPy cannot hold stay numbers, with their unit, epoch and calendar.
+        with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+            coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+            data = xr.decode_cf(data, decode_times=coder, decode_timedelta=False)
+        return labelled(data, source, options)
 
 
 def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) -> RawTable:

@@ -8,9 +8,9 @@ import xarray as xr
 
 from scorefilter.errors import warn
 from scorefilter.geometry.cf import axis_of
-from scorefilter.geometry.values import is_error, named_in
 from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.vocabulary import ERROR_NAMES, POSITIONS, first_entry, header, texts
+from scorefilter.netcdf.values import is_error, named_in
 
 AS_RECORDS = "To read it as records, give the model a geometry and no sensors (see read_records)."
 _PLACES = {name for names in POSITIONS for name in names}

@@ -25,6 +25,7 @@ from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.selection import select
 from scorefilter.io.tables.text import Preview, read_text
 from scorefilter.io.tables.workbook import read_workbook
+from scorefilter.netcdf.files import SIGNATURES
 from scorefilter.run.table import Table
 
 _ZIP = b"PK\x03\x04"
@@ -35,7 +36,6 @@ _UNSUPPORTED = {
     b"PAR1\x15": "a Parquet file. Save it as CSV, or pass a DataFrame",
     b"%PDF-": "a PDF file. Save the table as CSV",
     b"MATLAB 5.0": "a MATLAB file. Save the table as CSV",
-    b"CDF\x05": "in the CDF-5 format. Convert it to netCDF 4",
 }
 
 
@@ -150,7 +150,7 @@ def _read_file(
         # Mapping lets the shape be checked before any data is loaded. Pickles could run code.
         with parsing(name, "an array of numbers"):
             return from_array(np.load(path, mmap_mode="r", allow_pickle=False), name)
-    if start.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+    if start.startswith(SIGNATURES):
         return read_netcdf(path, name, options, labelled)
     for signature, advice in _UNSUPPORTED.items():
         if start.startswith(signature):

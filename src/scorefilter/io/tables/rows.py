@@ -11,12 +11,12 @@ import xarray as xr
 from scorefilter.errors import InputError, warn
 from scorefilter.geometry.cf import with_positions
 from scorefilter.geometry.fields import Fields
-from scorefilter.geometry.values import valid_values
 from scorefilter.io.gridded import columns_for
 from scorefilter.io.tables.cells import listing
 from scorefilter.io.tables.labelled import axes_of
 from scorefilter.io.tables.objects import flat_names, unwrapped
 from scorefilter.models.model import Model
+from scorefilter.netcdf.values import valid_values
 from scorefilter.run.axes import Axes, check_shape, columns_like, warn_of_mismatch
 from scorefilter.run.naming import find, read_variables, warn_of_misnamed
 

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from scorefilter.netcdf.files import NETCDF
+
 # What netCDF leaves in cells that were never written. Bytes are too few to spare such a code.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
@@ -39,11 +41,17 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
     for key in PACKING & attrs.keys() - {"_Unsigned"}:
         if isinstance(attrs[key], str):  # as some programs write them
             attrs[key] = pd.to_numeric(attrs[key], errors="coerce")
-    bare = xr.Dataset({"": xr.Variable(variable.dims, variable.data, attrs)})
-    # xarray warns of a variable with two fill values, though it applies both.
-    with warnings.catch_warnings(action="ignore"):
-        plain = xr.decode_cf(bare, decode_times=False, decode_coords=False, decode_timedelta=False)
-        return plain.variables[""].load()
+    bare = variable.to_base_variable().copy(deep=False)
+    bare.attrs = attrs
+    bare.encoding = {}
+    # xarray warns of a variable with two fill values, though it applies both. Two threads must not
+    # change the filters of warnings at once.
+    with NETCDF, warnings.catch_warnings(action="ignore"):
+        plain = xr.decode_cf(
+            xr.Dataset({"": bare}), decode_times=False, decode_coords=False, decode_timedelta=False
+        ).variables[""]
+    plain.encoding = variable.encoding | plain.encoding
+    return plain
 
 
 def named_in(variable: xr.DataArray | xr.Variable, *keys: str) -> list[str]:

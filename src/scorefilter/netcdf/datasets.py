@@ -1,0 +1,72 @@
+"""A file, or a Dataset in any state of decoding, as one decoded Dataset."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from scorefilter.errors import InputError
+from scorefilter.netcdf.files import stored
+from scorefilter.netcdf.values import unpacked
+from scorefilter.numerics.memory import total_memory
+
+# Opening a file loads and indexes the coordinate of each dimension.
+BYTES_A_TICK = 24
+
+
+@contextmanager
+def opened(source: Any, name: str | None = None) -> Iterator[xr.Dataset]:
+    """Yield a netCDF file, a Dataset or a DataArray as a Dataset that is read on demand.
+
+    Every variable is unpacked, and has NaN for its fill values. Times stay as they are given,
+    numbers or dates. `values.valid_values` also applies a variable's valid range.
+
+    Args:
+        name: What to call the source in messages.
+    """
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=source.name or "values")
+    if isinstance(source, xr.Dataset):
+        yield _decoded(source)
+    elif isinstance(source, str | os.PathLike):
+        with stored(source, name) as file:
+            yield dataset_of(file, name or str(source))
+    else:
+        raise InputError(
+            f"{name or 'The data'} must be an xarray.Dataset or a netCDF file, not {source!r:.60}."
+        )
+
+
+def dataset_of(group: Any, name: str) -> xr.Dataset:
+    """Return an open file, or one of its groups, as `opened` does."""
+    for dim, variable in group.variables.items():
+        if variable.dimensions == (dim,) and BYTES_A_TICK * variable.size > total_memory():
+            raise InputError(
+                f"{name} is too large: its coordinate {dim} alone has {variable.size:,} values. "
+                "Split it, or ask for more memory."
+            )
+    try:
+        data = xr.open_dataset(
+            xr.backends.NetCDF4DataStore(group),
+            engine=xr.backends.StoreBackendEntrypoint,  # Naming it spares a search for plugins.
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+            cache=False,
+        )
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} cannot be read ({error!s:.100}). Write it again.") from error
+    return _decoded(data)
+
+
+def _decoded(data: xr.Dataset) -> xr.Dataset:
+    variables = data.variables
+    changed = {name: new for name, old in variables.items() if (new := unpacked(old)) is not old}
+    if changed:
+        coords = {name: changed.pop(name) for name in data.coords if name in changed}
+        data = data.assign_coords(coords).assign(changed)
+    listed = (str(v.attrs.get("coordinates", "")).split() for v in variables.values())
+    named = {name for names in listed for name in names} & data.data_vars.keys()
+    return data.set_coords(named) if named else data
