@@ -300,3 +300,8 @@ def test_every_key_has_a_comment_or_points_to_one_that_has():
         if re.fullmatch(r" *[a-z]\w*: [^#]+", line) and not re.search(r": \$\{[\w.]+\}$", line)
     ]
     assert not bare
+
+
+def test_a_folder_that_looks_like_a_number_is_named_as_typed(command):
+    assert command("model=walk filter=enkf steps=1 hydra.run.dir=2024_01_31").status == 0
+    assert Path("2024_01_31/summary.json").exists()

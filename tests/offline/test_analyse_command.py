@@ -1,5 +1,6 @@
 """`scorefilter-analyse`, cycled as a script would, and killed."""
 
+import errno
 import itertools
 import multiprocessing
 import os
@@ -155,3 +156,33 @@ def test_conditional_learns_across_fifty_processes_as_in_one_run(files):
         assert in_a_process("filter=conditional", "periodic=[x]", "memory=memory.pt") == 0
         x = torch.from_numpy(fields.pack(xr.concat(written(), "member")))
         np.testing.assert_allclose(x, step.state.samples, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["2024_01_31", "0.10", "true", "año (1), b=2"])
+def test_paths_are_taken_as_typed(name, ocean, files):
+    data, records = ocean(2)
+    files(data, "a,b")
+    records.assign(station=["1_0", "1.50", *records["station"][2:]]).to_csv("1e3", index=False)
+    keys = ["members=a,b/m[01]/restart.nc", "observations=1e3", "memory=12_00", "filter=enkf"]
+
+    assert command(*keys, f"output={name}", "withhold=[1_0,1.50]") == 0
+
+    assert sorted(os.listdir()) == sorted(["a,b", "1e3", "12_00", name])
+    assert (pd.read_csv(f"{name}/feedback.csv")["status"] == "withheld").sum() == 2
+
+
+@pytest.mark.parametrize("where", ["shutil.copyfile", "torch.save"])
+def test_a_full_disk_gets_advice_that_fits(where, ocean, files, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    data, records = ocean(2)
+    files(data)
+    records.to_csv("obs.csv", index=False)
+    monkeypatch.setattr(where, full)
+
+    assert command("memory=memory.pt", "filter=enkf") == 1
+
+    line = capsys.readouterr().err.splitlines()[-1]
+    assert "The disk is full" in line and "same command again" in line and "hydra" not in line
+    assert not Path("memory.pt").exists()

@@ -19,6 +19,7 @@ from scorefilter.app.cli import exit_status, user_folders
 from scorefilter.app.config import CONF
 from scorefilter.app.config.loader import create_hydra
 from scorefilter.app.config.targets import instantiate
+from scorefilter.app.config.typed import as_path, as_typed
 from scorefilter.app.launch.compose import compose_master
 from scorefilter.app.launch.task import Origin
 from scorefilter.app.messages import unknown_key
@@ -36,6 +37,9 @@ keys (--cfg job adds those of the chosen filter):
 """
 # The keys that are arguments of `analyse` as they stand.
 PASSED = ("variables", "periodic", "scale", "bounds", "reject", "withhold", "columns", "seed")
+# The keys whose value is one path, and the others whose values are names.
+PATHS = ("members", "observations", "output", "memory", "predicted")
+NAMES = ("members", "variables", "columns", "withhold", "filter.pretrained", "filter.climatology")
 
 
 @quiet_on_closed_pipe()
@@ -46,7 +50,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         # analysis. A caller that gives the arguments has a program of its own.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-    sys.exit(exit_status(lambda: _command(_parser().parse_intermixed_args(argv)), ". Run it again"))
+    args = _parser().parse_intermixed_args(argv)
+    again = "run the same command again. The forecasts and the memory are as they were"
+    sys.exit(exit_status(lambda: _command(args), ". Run it again", again))
 
 
 def _keys() -> str:
@@ -75,7 +81,8 @@ def _command(args: argparse.Namespace) -> int:
     origin.make_importable()
     if several := [item for item in args.overrides if "=" not in item and item[:1] != "~"]:
         raise InputError(f"{several[0]} is no KEY=VALUE. Put a pattern of members in quotes.")
-    cfg = compose_master(create_hydra(origin.folders), args.config_name, args.overrides, False)[0]
+    overrides = [as_typed(as_path(item, PATHS), NAMES) for item in args.overrides]
+    cfg = compose_master(create_hydra(origin.folders), args.config_name, overrides, False)[0]
     cfg = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
     if args.cfg:
         print(OmegaConf.to_yaml(cfg, resolve=args.resolve), end="")

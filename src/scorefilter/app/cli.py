@@ -12,16 +12,22 @@ from hydra.core.hydra_config import HydraConfig
 from scorefilter.app import signals
 from scorefilter.app.config import CONF, hidden
 from scorefilter.app.config.loader import create_hydra
+from scorefilter.app.config.typed import as_typed
 from scorefilter.app.launch.compose import show
 from scorefilter.app.launch.launch import launch
 from scorefilter.app.launch.sweep import plan
 from scorefilter.app.launch.task import Origin
-from scorefilter.app.messages import one_line
+from scorefilter.app.messages import RESUME, one_line
 from scorefilter.app.pipes import closed_outputs, quiet_on_closed_pipe
 from scorefilter.errors import InputError
 from scorefilter.models.simulators import workers
 
 GROUPS = ("model", "filter", "filter/guidance", "network", "trainer", "logger", "experiment")
+# The keys whose values name files, folders, columns or stations.
+NAMES = (
+    *("observations", "truth", "controls", "hydra.run.dir", "hydra.sweep.dir"),
+    *("filter.pretrained", "filter.climatology", "columns", "withhold"),
+)
 EXAMPLES = """\
 examples:
   scorefilter -m model=lorenz96 dim=10,100
@@ -44,7 +50,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise
 
 
-def exit_status(command: Callable[[], int], interrupted: str = " before any work") -> int:
+def exit_status(
+    command: Callable[[], int], interrupted: str = " before any work", again: str = RESUME
+) -> int:
     """Run a command, and turn any error into one line and the status 1."""
     try:
         with signals.stopping():
@@ -56,7 +64,7 @@ def exit_status(command: Callable[[], int], interrupted: str = " before any work
         unread = isinstance(error, BrokenPipeError) and closed_outputs()
         if unread or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
-        print(f"Error: {one_line(error)}", file=sys.stderr)
+        print(f"Error: {one_line(error, again)}", file=sys.stderr)
         status = 1
     finally:
         GlobalHydra.instance().clear()
@@ -91,7 +99,7 @@ def _command(args: argparse.Namespace) -> int:
     origin.make_importable()
     hydra = create_hydra(origin.folders)
     GlobalHydra.instance().initialize(hydra)
-    name, overrides = args.config_name, args.overrides
+    name, overrides = args.config_name, [as_typed(item, NAMES) for item in args.overrides]
     named = None if args.config_dir is None else Path(args.config_dir).expanduser().absolute()
     for warning in hidden.check_primary(name, origin.folders, named):
         print(f"Warning: {warning}", file=sys.stderr)

@@ -19,6 +19,10 @@ SCORES = ("rmse", "spread", "crps", "coverage")
 # These take the place of the error where no job has a truth.
 OBSERVED = ("forecast_rms", "withheld_rms")
 COLUMNS = (*SCORES, "smoothed_rmse", "smoothed_spread", *OBSERVED, "log_likelihood", "seconds")
+RESUME = (
+    "run the same command with the same hydra.run.dir or hydra.sweep.dir to go on from the last "
+    "checkpoint"
+)
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:
@@ -32,8 +36,10 @@ def disk_is_full(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def one_line(error: BaseException) -> str:
-    """Return the cause of any error as one line."""
+def one_line(error: BaseException, again: str = RESUME) -> str:
+    """Return the cause of any error as one line. `again` is how to go on after a full disk."""
+    if isinstance(error, OSError) and disk_is_full(error):
+        return f"The disk is full ({error.strerror}). Make room, then {again}."
     return " ".join(_describe(error).split())
 
 
@@ -41,11 +47,6 @@ def _describe(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, InputError | FilterError):
         return text
-    if isinstance(error, OSError) and disk_is_full(error):
-        return (
-            f"The disk is full ({error.strerror}). Make room, then run the same command with the "
-            "same hydra.run.dir or hydra.sweep.dir to go on from the last checkpoint."
-        )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MissingConfigException):
