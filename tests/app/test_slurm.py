@@ -158,3 +158,36 @@ def test_a_job_in_a_process_of_its_own_gets_its_tuning_and_its_folder(command, a
     assert done.status == 0, done.err + Path("worker.log").read_text()
     assert "inflation: 1.3" in Path("sweep/dim10/config.yaml").read_text()
     assert_same_results("local/dim10", "sweep/dim10")
+
+
+def test_the_users_filters_on_squeue_hide_no_pending_job(command, monkeypatch):
+    def sleep(_):
+        if Path("polls").read_text().count("\n") == 3 * queue.PATIENCE:
+            Path("queued").write_text("")
+
+    Path("bin/squeue").write_text('#!/bin/sh\necho >> polls; [ -n "$SQUEUE_STATES" ] || cat queued')
+    Path("queued").write_text("100\n")
+    monkeypatch.setenv("SQUEUE_STATES", "R")
+    monkeypatch.setattr(queue.time, "sleep", sleep)
+    command(f"{SLURM} seed=0,1")
+
+    assert Path("polls").read_text().count("\n") > 3 * queue.PATIENCE
+
+
+@pytest.mark.slow
+def test_only_the_first_task_of_a_job_runs_it(command):
+    Path("bin/srun").write_text(
+        '#!/bin/sh\nwhile [ "$2" != -u ]; do shift; done\n'
+        'SLURM_PROCID=1 "$@"; ls sweep/0 > after-second; SLURM_PROCID=0 "$@"\n'
+    )
+    Path("bin/sbatch").write_text(
+        "#!/bin/sh\necho 100 > queued; echo Submitted batch job 100\n"
+        '(SLURM_JOB_ID=100 SLURM_NTASKS=2 sh "$1"; echo > queued) > worker.log 2>&1 &\n'
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(queue, "POLL_SECONDS", 0.5)
+        done = command(f"{SLURM} hydra.launcher.tasks_per_node=2")
+
+    assert done.status == 0, done.err + Path("worker.log").read_text()
+    assert "config.yaml" not in Path("after-second").read_text()
+    assert Path("sweep/0/summary.json").exists()

@@ -264,6 +264,24 @@ def test_every_executor_gives_the_same_results_and_ends_its_programs(pool):
     assert np.array_equal(caught.value.results["mean"], run(lambda x: x, 2, [2.0])["mean"])
 
 
+@pytest.mark.slow
+def test_a_job_of_two_tasks_runs_its_member_once():
+    executor = submitit.AutoExecutor("jobs", cluster="local")
+    executor.update_parameters(tasks_per_node=2)
+    script = f"echo $0 >> {Path.cwd()}/runs; {COPY}"
+    step = sf.from_command(["sh", "-c", script, "{member}"], FIELDS, "work", executor)
+    x = torch.arange(16.0, dtype=torch.float64).view(2, 8)
+
+    assert torch.equal(step(x, t=0, dt=1), x)
+    assert sorted(Path("runs").read_text().split()) == ["0", "1"]
+
+
+def test_the_templates_checksum_is_not_given_to_other_values():
+    fields = sf.Fields(STATE.assign(u=STATE["u"].assign_attrs(checksum="A1B2", units="m")))
+    sf.from_command(["sh", "-c", COPY], fields, "work")(torch.zeros(1, 8), t=0, dt=1)
+    assert xr.load_dataset(next(Path("work").rglob("input.nc")))["u"].attrs == {"units": "m"}
+
+
 DRIVER = """
 import signal
 import sys

@@ -15,6 +15,8 @@ from scorefilter.netcdf.files import NETCDF
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+# Attributes that describe a variable's values, and so do not outlive them. MOM6 checks the first.
+STALE = frozenset({"checksum", "actual_range"})
 
 
 def decoded(dataset: xr.Dataset) -> xr.Dataset:

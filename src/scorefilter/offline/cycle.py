@@ -24,6 +24,7 @@ from scorefilter.filters.ensemble.hybrid import HybridEnKF
 from scorefilter.geometry.fields import Fields
 from scorefilter.io.results import write_records
 from scorefilter.io.tables import ReadOptions
+from scorefilter.models.simulators.executors import run_all
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
 from scorefilter.observations.quality import STATUSES, Control
@@ -32,11 +33,10 @@ from scorefilter.offline.members import Member, find
 from scorefilter.offline.memory import Memory
 from scorefilter.offline.observing import Observing
 from scorefilter.offline.outline import Outline
-from scorefilter.offline.tasks import run
 from scorefilter.offline.tiled import LARGE, Tiled
 from scorefilter.offline.whole import Whole
 from scorefilter.run.monitor import Monitor
-from scorefilter.storage.locks import locked
+from scorefilter.storage.locks import holding
 from scorefilter.verification.feedback import in_words
 
 
@@ -127,8 +127,7 @@ def analyse(
     observing = Observing(observations, geometry, control, options, predicted, len(ensemble), local)
     given, large = observing.observations, len(ensemble) * geometry.dim > LARGE
 
-    with _scratch(folder) as scratch:
-        past = Memory(memory)
+    with _scratch(folder) as scratch, Memory.held(memory) as past:
         past.require_fit(geometry, filter)
         engine: Whole | Tiled
         if limits.tiles(filter) and (large or predicted is not None or executor is not None):
@@ -161,6 +160,8 @@ def analyse(
             os.replace(scratch / "feedback.csv", folder / "feedback.csv")
         # The memory comes last, so that it never knows of a cycle whose files are not all there.
         past.save(kept)
+    if folder is not None:
+        writing.name_leftovers(targets, folder)
     _report(table, cycle, past.repeated)
     return Analysis([*targets.values()] if result is None else result, table, kept)
 
@@ -169,18 +170,20 @@ def analyse(
 def _scratch(output: Path | None) -> Iterator[Path]:
     """Yield a folder for unfinished files. In `output`, clear what a killed analysis left."""
     if output is None:
-        with tempfile.TemporaryDirectory() as name:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
             yield Path(name)
         return
-    home = output / ".partial"
     try:
-        home.mkdir(parents=True, exist_ok=True)
+        output.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=output).close()
     except OSError as error:
         raise InputError(f"output={output} cannot be written ({error.strerror}).") from None
-    with locked(home):
+    home = output / ".partial"
+    refusal = f"Another analysis is writing to {output}. Wait for it, or use another output."
+    with holding(output / ".partial.lock", refusal):
         try:
-            for stale in home.glob("cycle*"):
-                shutil.rmtree(stale, ignore_errors=True)
+            shutil.rmtree(home, ignore_errors=True)
+            home.mkdir(exist_ok=True)
             # A killed analysis's workers may outlive it, and must not find their folder again.
             yield Path(tempfile.mkdtemp(prefix="cycle", dir=home))
         finally:
@@ -204,7 +207,7 @@ def _write(
             partial(writing.rewrite, source, scratch / f"member{k}", names, outline.times, rows)
         )
     table: Any = partial(write_records, feedback, scratch / "feedback.csv")
-    counts = run([table, *calls], executor)[1:]
+    counts = run_all([table, *calls], executor)[1:]
     for name in names:
         if clipped := sum(own[name] for own in counts):
             warn(

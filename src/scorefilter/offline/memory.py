@@ -4,7 +4,8 @@ import hashlib
 import os
 import tempfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.ensemble.enkf import EnKF
+from scorefilter.geometry.field import Field
 from scorefilter.geometry.fields import Fields
 from scorefilter.offline.outline import Trace
 from scorefilter.run.description import settings_of
 from scorefilter.storage import archive
+from scorefilter.storage.locks import holding
 
 KIND = "memory of analyses"
 
@@ -28,23 +31,30 @@ class Memory:
     each as a digest of its forecast and one of its observations.
     """
 
-    def __init__(self, given: Any) -> None:
-        self.path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
-        self.name = str(self.path or "The memory")
-        if self.path is not None:
-            given = archive.load(self.path, KIND) if self.path.exists() else None
-            try:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=self.path.parent).close()
-            except OSError as error:
-                raise InputError(
-                    f"memory={self.path} cannot be written ({error.strerror})."
-                ) from None
-        elif given is not None and not (isinstance(given, dict) and "cycles" in given):
+    def __init__(self, given: Any, path: Path | None = None) -> None:
+        self.path, self.name = path, str(path or "The memory")
+        if given is not None and not (isinstance(given, dict) and "cycles" in given):
             raise InputError(
                 f"memory must be a file's path, or the last result's memory, not {given!r:.60}."
             )
         self.contents = given or {"describes": {}, "cycles": [], "before": None, "after": None}
+
+    @classmethod
+    @contextmanager
+    def held(cls, given: Any) -> Iterator["Memory"]:
+        """Yield the memory, and meanwhile keep other analyses from its file, if it has one."""
+        if not isinstance(given, str | os.PathLike):
+            yield cls(given)
+            return
+        path = Path(given).expanduser()
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            raise InputError(f"memory={path} cannot be written ({error.strerror}).") from None
+        refusal = f"Another analysis is using memory={path}. Wait for it, or use another memory."
+        with holding(path.parent / f".{path.name}.lock", refusal):
+            yield cls(archive.load(path, KIND) if path.exists() else None, path)
 
     def require_fit(self, geometry: Fields, filter: Filter) -> None:
         """Raise `InputError` unless it is the memory of this filter on these fields."""
@@ -52,8 +62,9 @@ class Memory:
         spans = [span for field in geometry.parts for span in (field.layers, field.columns)]
         found["the grid's checksum"] = _checksum([s.positions.astype("<f4") for s in spans])
         found["the mask's checksum"] = _checksum([np.packbits(f.wet) for f in geometry.parts])
+        found["the order of the dimensions"] = ", ".join(map(_order, geometry.parts))
         # These remember only a few numbers, which outlive a new radius or a member fewer.
-        free = ("filter.", "the mask") if isinstance(filter, EnKF) else ()
+        free = ("filter.", "the mask", "the order") if isinstance(filter, EnKF) else ()
         stored = {k: v for k, v in self.contents["describes"].items() if not k.startswith(free)}
         if changed := [f"{k} was {v}" for k, v in stored.items() if found.get(k, v) != v]:
             raise InputError(
@@ -92,6 +103,12 @@ class Memory:
         """Replace the file, if there is one."""
         if self.path is not None:
             archive.save(self.path, KIND, contents)
+
+
+def _order(field: Field) -> str:
+    """Return a field's axes in the order in which it is stored, which is that of the state."""
+    parts = sorted(field.parts, key=lambda part: field.template.dims.index(part.dims[0]))
+    return f"{field.name}({', '.join(axis for part in parts for axis in part.axes)})"
 
 
 def _checksum(arrays: Sequence[np.ndarray]) -> str:

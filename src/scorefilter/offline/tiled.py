@@ -23,6 +23,7 @@ from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.windows import NODE_GAP, warn_if_short
 from scorefilter.models.bounds import Bounds
 from scorefilter.models.by_field import bounds_by_variable
+from scorefilter.models.simulators.executors import run_all
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.observations.quality import USED
 from scorefilter.observations.sources import Observations
@@ -30,7 +31,6 @@ from scorefilter.observations.stations import Footprints, Stations
 from scorefilter.offline import tiles
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import Outline, Trace
-from scorefilter.offline.tasks import run
 from scorefilter.offline.transforms import Finish, Readings, Summary, analyse_tile
 from scorefilter.offline.writing import Analysed
 
@@ -78,7 +78,7 @@ class Tiled:
         tiles.share(self.folder, "plan", tiles.Plan(outline, self.tiles, footprints, self.bounded))
         calls = [partial(tiles.stage, self.folder, *each) for each in enumerate(members)]
         # A Dataset is here already, and would be sent whole with each of its members.
-        found = run(calls, self.executor if isinstance(members[0].source, Path) else None)
+        found = run_all(calls, self.executor if isinstance(members[0].source, Path) else None)
         self.own = own is not None
         self.values = torch.from_numpy(np.stack([v for v, _ in found]) if own is None else own)
         return [trace for _, trace in found]
@@ -139,7 +139,7 @@ class Tiled:
         calls = [
             partial(analyse_tile, self.folder, k, finish) for k in range(len(self.tiles.starts))
         ]
-        analysis, freedom, inflation = zip(*run(calls, self.executor), strict=True)
+        analysis, freedom, inflation = zip(*run_all(calls, self.executor), strict=True)
         return Summary(np.sum(analysis, 0), float(np.mean(freedom)), float(np.mean(inflation)))
 
     def _own_analysis(self, readings: Readings, positions: np.ndarray) -> np.ndarray:

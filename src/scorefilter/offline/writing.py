@@ -1,19 +1,22 @@
 """The analysed members: as copies of their files, or as a Dataset."""
 
+import glob
 import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from string import digits
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from scorefilter.errors import InputError
+from scorefilter.errors import InputError, warn
 from scorefilter.geometry.cf import MEMBER
 from scorefilter.geometry.fields import Fields
-from scorefilter.netcdf.files import NETCDF
-from scorefilter.netcdf.values import unpacked, valid_range
+from scorefilter.netcdf.files import NETCDF, is_netcdf
+from scorefilter.netcdf.values import PACKING, STALE, unpacked, valid_range, valid_values
+from scorefilter.numerics.names import natural
 from scorefilter.offline.members import Member, last_times
 
 # Gives one member's fields, each in its own shape, with NaN in masked cells.
@@ -37,6 +40,30 @@ def targets(members: Sequence[Member], root: Path | None, output: Path) -> dict[
                 f"{target} is a folder, where a member would go. Choose another output."
             )
     return found
+
+
+def name_leftovers(targets: Mapping[Path, Path], output: Path) -> None:
+    """Warn of files in `output` that are named like the members, and were not written now."""
+    names = [target.relative_to(output).parts for target in targets.values()]
+    pattern = os.path.join(*map(_wildcard, zip(*names, strict=False)))
+    found = {output / name for name in glob.glob(pattern, root_dir=output)}
+    left = found - {*targets.values(), *targets, output / "feedback.csv"}
+    if files := sorted((str(path) for path in left if is_netcdf(path)), key=natural):
+        warn(
+            f"This analysis wrote {len(targets)} members, and not {', '.join(files)!s:.400}. "
+            "Remove what an earlier cycle left there, or the next forecast may start from it."
+        )
+
+
+def _wildcard(names: Sequence[str]) -> str:
+    """Return a pattern for these names, and for others that differ where they do."""
+    if len(set(names)) == 1:
+        return glob.escape(names[0])
+    start, end = (
+        os.path.commonprefix([name[::way] for name in names]).rstrip(digits)[::way]  # noqa: RUF071
+        for way in (1, -1)
+    )
+    return f"{glob.escape(start)}*{glob.escape(end)}"
 
 
 def rewrite(
@@ -69,6 +96,10 @@ def rewrite(
                     stored, count = _packed(values, variable.__dict__, np.dtype(variable.dtype))
                     if (masked := np.isnan(values)).any():
                         stored = np.where(masked, variable[at], stored)
+                    stale = STALE.intersection(variable.ncattrs())
+                    if stale and not np.array_equal(variable[at], stored, equal_nan=True):
+                        for key in stale:
+                            variable.delncattr(key)
                     variable[at] = stored
                     clipped[name] += count
     except RuntimeError as error:
@@ -137,10 +168,31 @@ def dataset(
         like = field.template
         new = xr.Variable((MEMBER, *like.dims), stacks[field.name], like.attrs, like.encoding)
         if not isinstance(given, xr.Dataset):
-            found[field.name] = xr.DataArray(new, like.coords)
+            found[field.name] = xr.DataArray(_loosened(new), like.coords)
         elif MEMBER in (old := unpacked(given.variables[field.name])).dims:
-            old = old.copy(data=old.values.astype(old.dtype if old.dtype.kind == "f" else float))
+            values = valid_values(old)
+            result = old.copy(data=values.astype(old.dtype if old.dtype.kind == "f" else float))
             at = {dim: k for dim, k in last_times(given).items() if dim in old.dims}
-            old[at] = new.where(new.notnull(), old[at])
-            found[field.name] = old
+            result[at] = new.where(new.notnull(), result[at])
+            if not np.array_equal(result.values, values, equal_nan=True):
+                found[field.name] = _loosened(result)
     return given.assign(found) if isinstance(given, xr.Dataset) else xr.Dataset(found)
+
+
+def _loosened(variable: xr.Variable) -> xr.Variable:
+    """Return an analysed variable without what suited only the forecast's values.
+
+    Saved with the forecast's packing, a value beyond its range would wrap round. Saved with its
+    valid range, it would be read as missing.
+    """
+    encoding, attrs = variable.encoding, variable.attrs
+    dropped = {*STALE, "valid_range", "valid_min", "valid_max"}
+    whole = np.dtype(encoding.get("dtype", float)).kind != "f"
+    if whole or {"scale_factor", "add_offset"} & encoding.keys():
+        dropped |= {"dtype", *PACKING}
+    elif np.array_equal(valid_values(variable), variable.values, equal_nan=True):
+        dropped = set(STALE)
+    attrs, encoding = (
+        {k: v for k, v in own.items() if k not in dropped} for own in (attrs, encoding)
+    )
+    return xr.Variable(variable.dims, variable.data, attrs, encoding)

@@ -1,40 +1,42 @@
-"""Keeping two processes out of one folder."""
+"""Keeping two runs or analyses away from the same files."""
 
-import errno
-import fcntl
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from scorefilter.errors import InputError
 
-# Time for a process that has just been killed to let go of the folder.
+# Time for a process that has just been killed to let go.
 LOCK_SECONDS = 2.0
 
 
 class Busy(InputError):
-    """Another process is running in the folder."""
+    """Another process or thread holds the lock."""
+
+
+def locked(folder: Path) -> AbstractContextManager[None]:
+    """Keep other runs out of a folder."""
+    refusal = f"Another process is running in {folder}. Wait for it, or use another folder."
+    return holding(folder / ".lock", refusal)
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other processes out. The system lets go however this one ends, so no lock is stale."""
-    with open(folder / ".lock", "a") as file:
-        deadline = time.monotonic() + LOCK_SECONDS
-        while not _lock(file.fileno()):
-            if time.monotonic() > deadline:
-                raise Busy(
-                    f"Another process is running in {folder}. Wait for it, or use another folder."
-                )
-            time.sleep(0.1)
-        yield
+def holding(path: Path, refusal: str) -> Iterator[None]:
+    """Hold a lock on this file, or raise `Busy`. The system lets go however the process ends."""
+    from filelock import FileLock, Timeout  # Slow to import, and --help needs no lock.
 
-
-def _lock(descriptor: int) -> bool:
+    path.touch()
+    lock = FileLock(path, timeout=LOCK_SECONDS, fallback_to_soft=False)
     try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        # Some cluster file systems have no locks, which is no reason to refuse to run.
-        return error.errno not in (errno.EACCES, errno.EAGAIN)
-    return True
+        lock.acquire()
+    except Timeout:
+        raise Busy(refusal) from None
+    except OSError:
+        pass  # Some cluster file systems have no locks, which is no reason to refuse to run.
+    try:
+        yield
+    finally:
+        # Whoever waits on the deleted file sees that, and makes a new one.
+        with suppress(OSError):
+            path.unlink()
+        lock.release()

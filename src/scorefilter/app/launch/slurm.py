@@ -5,7 +5,7 @@ It would submit finished jobs too, in one array of any size, and raise at the fi
 
 import math
 import shutil
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from hydra.core.plugins import Plugins
@@ -51,6 +51,7 @@ def resources(settings: DictConfig, threads: int, gpu: bool) -> dict[str, int]:
 def run(hydra: Hydra, name: str, overrides: list[str], plan: Plan, task: Task) -> list[str | None]:
     """Submit the unfinished jobs, wait for them all, and return each job's cause of failure."""
     master = hydra.compose_config(name, overrides, RunMode.MULTIRUN, with_log_configuration=True)
+    task = replace(task, in_a_job=True)
     callbacks = Callbacks(master)
     callbacks.on_multirun_start(config=master, config_name=name)
     context = HydraContext(config_loader=hydra.config_loader, callbacks=callbacks)
@@ -93,7 +94,7 @@ def _submit(launcher: Any, plan: Plan, left: list[int]) -> dict[int, Any]:
                 ) from None
             progress.say(f"Error: SLURM refused the last {len(left) - first} jobs ({said}).")
             break
-        submitted |= dict(zip(numbers, jobs, strict=True))
+        submitted |= dict(zip(numbers, (job.task(0) for job in jobs), strict=True))
     return submitted
 
 

@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 from scorefilter.app import folder, signals
 from scorefilter.app.config.request import Request
 from scorefilter.app.messages import one_line
+from scorefilter.models.simulators import queue
 
 # The groups whose folders may hold the modules that their YAML files name.
 CODE_GROUPS = ("model", "filter", "network", "trainer")
@@ -44,12 +45,14 @@ class Task:
     Attributes:
         labels: What sets each job apart, by job number.
         finished: The numbers of the jobs that have nothing left to do.
+        in_a_job: Whether submitit calls it, which it does in every task of a job.
     """
 
     origin: Origin
     labels: tuple[str, ...]
     finished: frozenset[int]
     parallel: bool
+    in_a_job: bool = False
 
     def __call__(self, cfg: DictConfig) -> str | None:
         """Return the cause if the job fails. Raising would hide the other jobs' outcomes."""
@@ -58,7 +61,7 @@ class Task:
         worker = os.getppid() == self.origin.pid and multiprocessing.parent_process() is not None
         if worker:
             signals.serve(self.origin.pid)
-        if number in self.finished or signals.waiting():
+        if number in self.finished or signals.waiting() or (self.in_a_job and not queue.leads()):
             return None
         # On a full disk, every record would otherwise print a traceback.
         logging.raiseExceptions = False

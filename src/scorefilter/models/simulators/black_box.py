@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import FilterError, InputError, WorkerError, warn
+from scorefilter.models.simulators.executors import run_members
 from scorefilter.models.simulators.failures import Failure, Failures
-from scorefilter.models.simulators.members import run_members
 from scorefilter.numerics import checks
 from scorefilter.numerics.portable import Portable
 from scorefilter.numerics.signatures import arguments

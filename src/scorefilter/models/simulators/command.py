@@ -19,9 +19,9 @@ from torch import Tensor
 from scorefilter.errors import InputError
 from scorefilter.geometry.fields import Fields
 from scorefilter.models.simulators.black_box import BlackBox
+from scorefilter.models.simulators.executors import run_members
 from scorefilter.models.simulators.failures import Failure
 from scorefilter.models.simulators.folders import fill, read_output
-from scorefilter.models.simulators.members import run_members
 from scorefilter.models.simulators.program import Program, end_of_log, leased
 from scorefilter.numerics import checks
 

@@ -10,6 +10,7 @@ import xarray as xr
 from scorefilter.geometry.fields import Fields
 from scorefilter.models.simulators.failures import Failure
 from scorefilter.models.simulators.program import LOG
+from scorefilter.netcdf.values import STALE
 
 INPUT, OUTPUT = "input.nc", "output.nc"
 # The classic format, which every netCDF library reads, is written up to this size.
@@ -22,6 +23,8 @@ def fill(folder: Path, template: Path | None, member: xr.Dataset) -> None:
     if template is not None:
         # An output that a trial by hand left in the template must not pass for a forecast.
         _copy(template, folder, template, (INPUT, OUTPUT, LOG))
+    for field in member.data_vars.values():
+        field.attrs = {key: value for key, value in field.attrs.items() if key not in STALE}
     if member.nbytes < MAX_CLASSIC_BYTES:
         try:
             member.to_netcdf(folder / INPUT, format="NETCDF3_64BIT", engine="scipy")

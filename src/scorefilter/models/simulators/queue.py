@@ -1,10 +1,11 @@
 """What SLURM's own commands say about the cluster and its jobs."""
 
+import os
 import re
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 POLL_SECONDS = 10
@@ -16,8 +17,12 @@ USUAL_ARRAY_SIZE = 1001
 
 def _ask(*command: str) -> str | None:
     """Return what a command prints, or None if SLURM does not answer."""
+    # The user's own habits, such as SQUEUE_STATES=R, would hide jobs from these commands.
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
     try:
-        answer = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60)
+        answer = subprocess.run(
+            command, capture_output=True, text=True, check=True, timeout=60, env=env
+        )
     except (OSError, subprocess.SubprocessError):
         return None
     return answer.stdout
@@ -28,6 +33,26 @@ def largest_array() -> int:
     settings = _ask("scontrol", "show", "config") or ""
     limits = re.findall(r"\b(?:MaxArraySize|max_array_tasks) *= *(\d+)", settings)
     return max(1, min(map(int, limits), default=USUAL_ARRAY_SIZE))
+
+
+def leads() -> bool:
+    """Return whether this is the first task of its job. submitit makes the call in every task."""
+    from submitit import JobEnvironment
+
+    return JobEnvironment().global_rank == 0
+
+
+def once(call: Callable[[], Any]) -> Any:
+    """Make a call in the job's first task alone. The others reserve cores, as for MPI."""
+    return call() if leads() else None
+
+
+def cancel(job: Any) -> None:
+    """Cancel a submitit job, if it is still there."""
+    if _on_slurm(job):
+        _ask("scancel", job.job_id)
+    else:
+        job.cancel(check=False)
 
 
 def has_result(job: Any) -> bool:

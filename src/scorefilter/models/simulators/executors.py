@@ -1,10 +1,14 @@
-"""Running one call for each member, in turn or on an executor, and naming what failed."""
+"""Running calls in turn or on an executor, and naming what failed."""
 
-import operator
+import os
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Executor, Future, wait
+from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar
+
+import torch
 
 from scorefilter.errors import FilterError, InputError, WorkerError
 from scorefilter.models.simulators import queue, workers
@@ -37,6 +41,35 @@ def run_members(
     if hasattr(executor, "map_array"):
         return _as_jobs(tasks, executor, stop)
     return _in_parallel(tasks, total, executor, stop)
+
+
+def run_all(calls: Sequence[Callable[[], T]], executor: Executor | None) -> list[T]:
+    """Return the results of our own calls, or raise the very error of the first that fails."""
+    if executor is None:
+        return [call() for call in calls]
+    tasks = {k: partial(_attended, call, os.getpid()) for k, call in enumerate(calls)}
+    found: dict[int, Any] = {}
+    # Nothing can stop these calls. Saying so gives those that have begun some time to end.
+    with closing(run_members(tasks, len(tasks), executor, stop=lambda: None)) as outcomes:
+        for k, outcome in outcomes:
+            if isinstance(outcome, Failure):
+                raise WorkerError(f"A task {outcome.cause}")
+            if isinstance(outcome, Exception):
+                raise outcome
+            found[k] = outcome
+    return [found[k] for k in tasks]
+
+
+def _attended(call: Callable[[], T], sender: int) -> T | Exception:
+    if os.getpid() != sender:
+        workers.attend(sender, False)
+        # A fork would wait for ever on its parent's threads.
+        torch.set_num_threads(1)
+    try:
+        return call()
+    except Exception as error:
+        # As a result it keeps its class, which submitit would replace by its own.
+        return error
 
 
 def _in_turn(calls: Mapping[int, Any], total: int) -> Generator[tuple[int, Any], None, None]:
@@ -106,20 +139,21 @@ def _as_jobs(
         while left:
             some, left = left[:size], left[size:]
             try:
-                jobs = executor.map_array(operator.call, [tasks[member] for member in some])
+                jobs = executor.map_array(queue.once, [tasks[member] for member in some])
             except Exception as error:
                 raise _blame(error, tasks) from error
             members.update(zip(jobs, some, strict=True))
-        for ended in queue.watch(list(members)):
+        firsts = {job.task(0): job for job in members}
+        for ended in queue.watch(list(firsts)):
             if stop:
                 _heed_signals()
-            for job in ended:
-                yield members.pop(job), _result_of(job)
+            for first in ended:
+                yield members.pop(firsts[first]), _result_of(first)
     finally:
         if stop:
             stop()
         for job in members:
-            job.cancel(check=False)
+            queue.cancel(job)
 
 
 def _result_of(job: Any) -> Any:
