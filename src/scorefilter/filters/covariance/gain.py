@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from scorefilter.filters.covariance.hybrid import Hybrid
-from scorefilter.filters.covariance.tiles import MAX_ENTRIES, tiles
+from scorefilter.filters.covariance.tiles import MAX_ENTRIES, covering
 
 # Readings are used up to this many radii from a tile, where the taper is 0.002.
 REACH = 2.0
@@ -33,7 +33,7 @@ def increments(covariance: Hybrid) -> Tensor:
     pieces = [(np.arange(placed), np.arange(len(covariance.points)))]
     if space is not None:
         reach = REACH * max(part.setting.radius for part in parts if part.setting.weight)
-        pieces = list(tiles(space.variables, covariance.points, reach))
+        pieces = covering(space.variables, covariance.points, reach)
     for variables, readings in pieces:
         local = covariance.at(readings)
         weights = _weights(local)

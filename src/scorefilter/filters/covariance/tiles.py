@@ -50,6 +50,22 @@ def tiles(
             left += [(index[half], own[:, half]) for half in (lower, ~lower)]
 
 
+def covering(
+    variables: np.ndarray, readings: np.ndarray, reach: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the `tiles`. A reading that none had room for joins that of its nearest variable."""
+    from scipy.spatial import KDTree
+
+    pieces, unused = list(tiles(variables, readings, reach)), np.ones(len(readings), bool)
+    for _, near in pieces:
+        unused[near] = False
+    if not unused.any():
+        return pieces
+    left = np.flatnonzero(unused)
+    nearest = KDTree(variables).query(readings[left], distance_upper_bound=reach)[1]
+    return [(own, np.concatenate([near, left[np.isin(nearest, own)]])) for own, near in pieces]
+
+
 def untied(gaps: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Return those of the `nearest` readings that are nearer than the last, given sorted `gaps`.
 

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Info, State
 from scorefilter.filters.covariance.archive import extended, normalised, recalled, usual_capacity
+from scorefilter.filters.covariance.crowds import merged
 from scorefilter.filters.covariance.gain import increments
 from scorefilter.filters.covariance.hybrid import Hybrid, Part, Setting
 from scorefilter.filters.covariance.space import Space, space_of
@@ -131,7 +132,7 @@ class HybridEnKF(EnsembleFilter):
         tuning, residual = Tuning(**state.memory.get("tuning", {})), likelihood.ensemble_residual(x)
         past, state = self._past(model, state, likelihood, tuning.steps + 1)
         parts = [Part.of(x - centre(x), residual), *([past] if past else [])]
-        covariance = Hybrid.of(parts, residual.mean(0), likelihood, space, nudge)
+        covariance = merged(Hybrid.of(parts, residual.mean(0), likelihood, space, nudge))
         a, b = (self.radius, self.archive_radius) if space else (math.inf, math.inf)
         fixed = (self.member_weight, a, self.archive_weight, b)
         tuning = tuning.updated(covariance, fixed)
