@@ -17,7 +17,7 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
-from scorefilter.io.records.binding import bound, table_for
+from scorefilter.io.records.binding import bound, cycles, table_for
 from scorefilter.io.tables.rows import Labels, as_numbers, read_readings, read_row
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
@@ -27,7 +27,6 @@ from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Fixed, Observations, Records, Source
 from scorefilter.run.assimilation import Assimilation, check
 from scorefilter.run.clock import Clock, unit_advice
-from scorefilter.run.cycles import cycles
 from scorefilter.run.description import description, tuning
 from scorefilter.run.observed import in_table_order
 from scorefilter.run.recording import AXES

@@ -11,11 +11,13 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.io.records.reader import RecordTable, load_records
 from scorefilter.io.tables.options import NoTimeColumn
+from scorefilter.models.dynamics import STEP_TOLERANCE
 from scorefilter.models.model import Model
 from scorefilter.observations.quality import OUTSIDE
 from scorefilter.observations.sources import Records
-from scorefilter.run.clock import Clock
-from scorefilter.run.cycles import analysis_times, cycles
+from scorefilter.run.clock import Clock, unit_advice
+from scorefilter.run.problem import MAX_STEPS
+from scorefilter.times.stamps import DAY, MICROSECONDS, MONTHS, Stamps
 
 # Records, the clock, and the model's t at each analysis.
 Timed = tuple[Records, Clock, np.ndarray]
@@ -103,7 +105,7 @@ def _timed(model: Model, table: RecordTable, steps: int | None) -> Timed:
     clock, counts = Clock.of(model, None), np.ones(placed.sum(), int)
     if table.stamps is not None:
         clock, counts = cycles(model, table.stamps[placed])
-    times, records.steps[placed] = analysis_times(model, clock, counts, steps)
+    times, records.steps[placed] = _analysis_times(model, clock, counts, steps)
     records.status[placed & (records.steps < 0)] = OUTSIDE
     assert model.geometry is not None
     records.require_use(model.geometry, table.source)
@@ -118,3 +120,41 @@ def bound(model: Model, table: RecordTable, steps: np.ndarray, needed: bool = Tr
     if needed:
         records.require_use(instruments.geometry, table.source)
     return records
+
+
+def cycles(model: Model, stamps: Stamps, clock: Clock | None = None) -> tuple[Clock, np.ndarray]:
+    """Return the clock, and the whole number of intervals from the prior that is nearest each time.
+
+    Without a `start_time` or an earlier clock, the first analysis is at the first record if all are
+    whole intervals from it. Otherwise it is at the nearest multiple of dt, from 0 or from midnight.
+    """
+    _, first, which = np.unique(stamps.values, return_index=True, return_inverse=True)
+    times, free = stamps[first], clock is None and model.start_time is None
+    clock = Clock.of(model, times) if clock is None else clock.meeting(times, model.dt)
+    counts = (clock.numbers(times, "A time") - clock.start) / model.dt
+    if free and np.abs(counts - counts.round()).max() > STEP_TOLERANCE:
+        if clock.origin is None:
+            clock = replace(clock, start=float(np.floor(clock.start / model.dt + 0.5) * model.dt))
+        elif clock.unit is not None and clock.unit not in MONTHS:
+            interval, hour = model.dt * MICROSECONDS[clock.unit], clock.origin % DAY
+            shift = np.floor(hour / interval + 0.5) * interval - hour
+            clock = replace(clock, origin=clock.origin + round(shift))
+        counts = (clock.numbers(times, "A time") - clock.start) / model.dt
+    # A record half-way between two analyses goes to the later, however its time was rounded.
+    return clock, np.floor(counts + 0.5 + 1e-9).astype(np.int64)[which]
+
+
+def _analysis_times(
+    model: Model, clock: Clock, counts: np.ndarray, steps: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the t of each analysis, and each record's step, or −1 if it is outside them."""
+    first = 0 if (counts == 0).any() else 1
+    steps = steps or max(1, int(counts.max(initial=0)) + 1 - first)
+    if steps > MAX_STEPS:
+        raise InputError(
+            f"The records span {steps:,} intervals of dt={model.dt:g}, over the limit of "
+            f"{MAX_STEPS:,}. Give times in the units of dt. {unit_advice('day')}"
+        )
+    step = counts - first
+    times = clock.regular(model.dt, np.arange(first, first + steps))
+    return times, np.where((step >= 0) & (step < steps), step, -1)

@@ -10,20 +10,20 @@ import pandas as pd
 
 from scorefilter.errors import InputError
 from scorefilter.io.records.roles import LABELS, Request, find_roles
-from scorefilter.io.records.times import (
-    as_column,
-    as_notes,
-    question_serials,
-    time_columns,
-    with_notes,
-)
 from scorefilter.io.tables.cells import RawTable
-from scorefilter.io.tables.columns import has_index
+from scorefilter.io.tables.columns import find_record_time, has_index
 from scorefilter.io.tables.numbers import decimal_mark, to_numbers
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.spellings import one_spelling
-from scorefilter.io.tables.times import in_range, number_unit, question_order, written_times
+from scorefilter.io.tables.times import (
+    in_range,
+    number_unit,
+    question_order,
+    question_serials,
+    written_times,
+)
 from scorefilter.io.tables.vocabulary import first_entry, is_word
+from scorefilter.times.frames import as_column, as_notes, with_notes
 from scorefilter.times.stamps import Stamps
 
 _WHOLE = re.compile(r"\s*[-+]?\d{1,18}\s*")
@@ -34,7 +34,7 @@ def convert(
 ) -> tuple[pd.DataFrame, Stamps | None]:
     """Return the records and their times. `notes` are those of an earlier reading."""
     roles = find_roles(raw, request)
-    parts = time_columns(raw, [k for role, k in roles.items() if role != "time"], options)
+    parts = find_record_time(raw, [k for role, k in roles.items() if role != "time"], options)
     roles = {role: k for role, k in roles.items() if role != "time"}
     if parts and parts[0] in roles.values():
         raise InputError(f"{raw.source}: {raw.label(parts[0])} is not a time. Choose another.")

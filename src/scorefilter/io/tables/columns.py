@@ -1,7 +1,8 @@
 """Decide which column holds the times, and which hold the quantities."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,8 +12,9 @@ from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import NoTimeColumn, Options, choosing, setting
-from scorefilter.io.tables.vocabulary import first_entry
+from scorefilter.io.tables.vocabulary import first_entry, texts
 from scorefilter.numerics.names import fold, stem
+from scorefilter.run.naming import bare
 from scorefilter.times.dates import is_clock, is_date
 from scorefilter.times.names import date_parts, time_rank
 
@@ -99,6 +101,39 @@ def find_time(raw: RawTable, chosen: Sequence[int], options: Options) -> tuple[i
             f"Choose one with {setting('time_column', raw.name(best[0]))}."
         )
     return (best[0],)
+
+
+def find_record_time(raw: RawTable, taken: Collection[int], options: Options) -> tuple[int, ...]:
+    """Return the columns of the time of records, if they have one. They are none of those `taken`."""
+    names = raw.names or ()
+    skipped = set(taken)
+    if has_index(raw) and not is_date(first_entry(raw.column(0)[:100])):
+        skipped.add(0)  # what selecting rows leaves behind
+    own = [k for k, name in enumerate(names) if bare(name) == "time" and k not in taken]
+    if len(own) == 1 and is_date(first_entry(raw.column(own[0]))):
+        # Records may hold other dates, such as that of an instrument's calibration.
+        skipped |= {k for k, name in enumerate(names) if bare(name) not in ("time", "clock")}
+        names = tuple("" if time_rank(n) == 0 and k != own[0] else n for k, n in enumerate(names))
+    named = raw if options.time_column else replace(raw, names=names or None)
+    parts = find_time(named, sorted(skipped), options)
+    if len(parts) != 1 or options.time_column is not None:
+        return parts
+    # In a table, a forgotten part of the time would show as a sensor too many. Here it would not.
+    free = ["" if k in taken else name for k, name in enumerate(names)]
+    if is_date(first_entry(raw.column(parts[0]))):
+        hours = date_parts(free, dated=True)
+        days = texts(raw.cells.iloc[:, parts[0]].unique()) if hours else []
+        return (
+            parts
+            if any(re.search(r":\d\d", day.replace("00:00:00", "")) for day in days)
+            else parts + hours
+        )
+    if date_parts(free):
+        raise InputError(
+            f"{raw.source} has a year, a month and a day beside {raw.label(parts[0])}. Write it "
+            f"as 13:45, or set {setting('time_column', raw.name(parts[0]))} if it is the time."
+        )
+    return parts
 
 
 def check_count(raw: RawTable, indices: Sequence[int], time: int | None, options: Options) -> None:

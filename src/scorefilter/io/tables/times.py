@@ -29,6 +29,7 @@ from scorefilter.times.stamps import Stamps
 _CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second", "doy", "jday"}
 # As a number, 20240131 would jump at the end of each month.
 _COMPACT = re.compile(r"^((?:1[6-9]|2[0-2])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?(?:\.0)?$")
+_SERIALS = 25_569, 54_789  # 1970 and 2050
 _LIKE_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?$")
 
 
@@ -143,6 +144,18 @@ def _joined(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps:
         return InputError(f"{where}: '{shorten(cells[row])}' {problem}")
 
     return _dates(cells, "ymd" if split == 3 else options.date_order, fault)
+
+
+def question_serials(raw: RawTable, index: int, stamps: Stamps, options: Options) -> None:
+    """Warn if a file's times, with no unit, are all what a spreadsheet makes of recent dates."""
+    times = stamps.values[~np.isnan(stamps.values)]
+    unsaid = raw.lines is not None and stamps.unit is None and options.time_column is None
+    if unsaid and times.size and _SERIALS[0] <= times.min() and times.max() <= _SERIALS[1]:
+        warn(
+            f"{raw.source}, column {raw.label(index)}: the times are read as numbers, but may be a "
+            "spreadsheet's serial numbers for dates. Write dates as 2024-01-31, or set "
+            f"{setting('time_column', raw.name(index))} if they are numbers."
+        )
 
 
 def question_order(
