@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scorefilter as sf
@@ -131,3 +134,67 @@ def test_a_record_outside_the_domain_does_not_move_the_start():
     table = records(noise())
     stray = pd.concat([table, table[:1].assign(time=-50, x=99)])
     assert sf.assimilate(model(), stray, filter=FILTER)["time"].values.tolist() == [1]
+
+
+@pytest.mark.parametrize("cells", [3, 11])
+@pytest.mark.parametrize("others", [0, 2, 12])
+def test_a_glider_cannot_vouch_for_itself_however_far_or_long_it_goes(cells, others):
+    good = records(noise(3)[:, :others], PLACES[:others])
+    track = pd.DataFrame(
+        {"station": "glider", "y": 5.0, "x": range(cells), "value": 40, "error": 1}
+    )
+    table = pd.concat([good, *(track.assign(time=time) for time in (1, 2, 3))])
+    found = statuses(table)
+    assert (found[: len(good)] == "used").all() and (found[len(good) :] == "rejected").all()
+
+
+def test_three_gliders_confirm_each_other():
+    table = pd.DataFrame({"station": [*"abc"], "y": 5.0, "x": [4, 5, 6], "value": 40, "error": 1})
+    assert (statuses(table) == "used").all()
+
+
+def gauge(levels):
+    """A river at 0.57 ± 0.05, and a gauge on it with an error of 0.02."""
+    river = sf.Model(
+        geometry=sf.Grid(3),
+        transition=lambda x: 0 * x + 0.57,
+        process_std=0.05,
+        prior_mean=0.57,
+        prior_std=0.05,
+    )
+    table = pd.DataFrame({"time": range(len(levels)), "station": "weir", "x": 1, "value": levels})
+    return river, table.assign(error=0.02)
+
+
+@pytest.mark.parametrize(
+    ("levels", "rejected"),
+    [
+        ([0.57, 0.97, 1.05, 1.6, 0.6], [1]),
+        ([0.57, 0.97, 0.57, 0.97], [1, 3]),
+        ([0.57, 0.97, 0.17, 9.0], [1, 2, 3]),
+        ([0.57, 99, 99, 99], [1, 2, 3]),
+    ],
+    ids=["flood", "spikes", "erratic", "stuck"],
+)
+def test_a_surprise_is_named_and_then_taken_if_its_station_agrees_next_time(levels, rejected):
+    with pytest.warns(sf.FilterWarning, match=rf"rejected {levels[1]} from station weir at time 1"):
+        results = sf.assimilate(*gauge(levels), filter=sf.EnKF(samples=200))
+    assert np.flatnonzero(sf.feedback(results)["status"] == "rejected").tolist() == rejected
+
+
+def test_a_surprise_is_remembered_from_one_cycle_to_the_next(tmp_path):
+    table, found = gauge([0.97])[1], []
+    shifts = np.linspace(-0.07, 0.07, 5)[:, None] + np.zeros(3)
+    # A cycle that is run again does not confirm itself.
+    for level in (0.57, 0.57, 0.58):
+        members = xr.Dataset({"h": (("member", "x"), level + shifts)}, {"x": [0.0, 1, 2]})
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = sf.analyse(members, table, sf.EnKF(), tmp_path / "memory")
+        named = any("from station weir" in str(warning.message) for warning in caught)
+        found.append((result.feedback["status"][0], named))
+    assert found == [("rejected", True), ("rejected", True), ("used", False)]
+
+
+def test_an_outlier_that_passed_the_check_is_not_met_with_advice_to_switch_it_on():
+    with pytest.warns(sf.FilterWarning, match="is an outlier.*withhold the station"):
+        sf.assimilate(*gauge([0.57, 5.0]), filter=sf.EnKF(), reject=500)

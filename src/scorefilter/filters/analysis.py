@@ -75,13 +75,14 @@ def screened(
     info = compare(x, Likelihood(sensors, observations.y.to(x), time, x), generator)[2]
     if observations.reject < math.inf:
         predicted, innovation = (info[name].cpu().numpy() for name in ("predicted", "innovation"))
-        failed, recent = rejected(
+        failed, learned = rejected(
             sensors,
             time,
             y - predicted,
             np.where(status == USED, innovation, np.nan),
             observations.reject,
-            forecast.memory.get("innovations_by_kind", {}),
+            forecast.memory,
         )
-        status[failed], forecast = REJECTED, forecast.remember(innovations_by_kind=recent)
+        status[failed] = REJECTED
+        forecast = forecast.remember(**learned)
     return forecast, status, info

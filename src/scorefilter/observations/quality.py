@@ -1,14 +1,15 @@
 """Quality control: which observations are assimilated.
 
 The background check sets aside an observation that is far from its forecast, unless its neighbours
-confirm it, as in the buddy check of Dee et al. (2001).
+confirm it, as in the buddy check of Dee et al. (2001), or it repeats a moderate surprise that its
+station last reported from the same place.
 """
 
 from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -31,8 +32,10 @@ MEDIAN_SIZE = 0.6745
 # The innovations' usual size is a median of at least this many, made up from earlier times.
 POOL = 11
 # Two places agree if one is among the other's so many nearest, and their innovations stand out,
-# have one sign and are within this factor. A chain of this many that agree confirms all of them.
+# have one sign and are within this factor. A chain of this many stations confirms all of them.
 NEIGHBOURS, AGREEMENT, WITNESSES = 5, 3.0, 3
+# The most places whose last surprise is remembered, since a moving station never comes back.
+MOST_SURPRISES = 1000
 
 
 @dataclass(frozen=True)
@@ -99,59 +102,114 @@ def rejected(
     misfit: np.ndarray,
     innovation: np.ndarray,
     limit: float,
-    recent: dict[str, list[float]],
-) -> tuple[np.ndarray, dict[str, list[float]]]:
-    """Return which observations fail the background check, and the latest innovations by kind.
+    memory: Mapping[str, Any],
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return which observations fail the background check, and what it must remember.
 
     With z the innovation in standard deviations, an observation is suspect if |z| > limit × s. The
     robust size s = max(1, median |z|/0.67) of its kind lets a filter back in that is too sure.
 
     Args:
         misfit, innovation: (sensors,) y less its forecast, and z; NaN where there is no reading.
-        recent: What the last call returned.
+        memory: Holds what the last call returned.
     """
-    failed, recent = np.zeros(sensors.size, bool), dict(recent)
+    recent = dict(memory.get("innovations_by_kind", {}))
+    excess = np.full(sensors.size, np.nan)
+    failed = np.zeros(sensors.size, bool)
     present = np.isfinite(innovation)
     for kind in np.unique(sensors.kinds[present]):
         rows = np.flatnonzero(present & (sensors.kinds == kind))
         size = np.abs(innovation[rows])
         sample, places = size, None
         if sensors.placed and size.max() > limit:
-            # One bad profile has many records, but only one vote.
-            places, place = _places(sensors, time, rows)
-            sample = pd.Series(size).groupby(place).median().to_numpy()
+            # One bad profile or glider has many records, but only one vote.
+            places, place, station = _places(sensors, time, rows)
+            sample = pd.Series(size).groupby(station[place]).median().to_numpy()
         earlier = recent.get(str(kind), [MEDIAN_SIZE] * POOL)[len(sample) :]
         pool = np.concatenate([earlier, np.sort(sample)])
         usual = float(np.median(pool))
         recent[str(kind)] = pool.tolist() if len(pool) == POOL else [usual] * POOL
-        failed[rows] = size > limit * max(1, usual / MEDIAN_SIZE)
-        if places is not None and len(places) >= WITNESSES and failed[rows].any():
+        excess[rows] = size / (limit * max(1, usual / MEDIAN_SIZE))
+        failed[rows] = excess[rows] > 1
+        if places is not None and len(sample) >= WITNESSES and failed[rows].any():
             failed[rows[size > limit]] &= ~_confirmed(
-                sensors, places, place, misfit[rows], size / limit
+                sensors, places, place, station, misfit[rows], size / limit
             )
-    return failed, recent
+    surprises = memory.get("surprises", {})
+    if surprises or (excess > 1).any():
+        repeated, surprises = _repeated(sensors, time, misfit, excess, surprises)
+        failed &= ~repeated
+    return failed, {"innovations_by_kind": recent, "surprises": surprises}
 
 
-def _places(sensors: Sensors, time: float, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the positions of the different places, and which of them each of `rows` is at.
+def _repeated(
+    sensors: Sensors, time: float, misfit: np.ndarray, excess: np.ndarray, last: dict[str, float]
+) -> tuple[np.ndarray, dict[str, float]]:
+    """Return which suspects agree with their station's last report, and the surprises to remember.
 
-    The levels of a profile are one place, and so are a station's records from within one cell.
+    A flood at a lone gauge has no neighbours to confirm it, but unlike a spike it lasts. A surprise
+    is remembered only if it is moderate or confirmed, so a sensor that is stuck far off stays out.
+
+    Args:
+        excess: (sensors,) |z| as a multiple of its limit; NaN where there is no observation.
+        last: The misfit of each spot whose last report was such a surprise.
+    """
+    present = np.flatnonzero(~np.isnan(excess))
+    spots = np.zeros(sensors.size, object)
+    spots[present] = _spots(sensors, time, present)
+    reported = set(spots[present])
+    kept = {spot: value for spot, value in last.items() if spot not in reported}
+    repeated = np.zeros(sensors.size, bool)
+    for row in np.flatnonzero(excess > 1):
+        ratio = last.get(spots[row], 0) / misfit[row]
+        repeated[row] = 1 / AGREEMENT <= ratio <= AGREEMENT
+        if repeated[row] or excess[row] <= AGREEMENT:
+            kept[spots[row]] = float(misfit[row])
+    return repeated, dict([*kept.items()][-MOST_SURPRISES:])
+
+
+def _spots(sensors: Sensors, time: float, rows: np.ndarray) -> list[str]:
+    """Return a key for each of `rows`: its kind, its station, and its place to within a cell."""
+    if sensors.fixed:
+        return [*map(str, rows)]
+    geometry = sensors.geometry
+    assert geometry is not None and sensors.names is not None
+    points = geometry.embed(sensors.positions(time)[rows]) / geometry.resolution
+    columns = sensors.kinds[rows].tolist(), sensors.names[rows], (points.round() + 0.0).tolist()
+    return [f"{kind} {fold(name)} {cell}" for kind, name, cell in zip(*columns, strict=True)]
+
+
+def _places(
+    sensors: Sensors, time: float, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the different places' positions, the place of each of `rows`, and each one's station.
+
+    The levels of a profile are one place, and so are a station's records from within one cell. A
+    place whose records name no station is a station of its own.
     """
     geometry = sensors.geometry
     assert geometry is not None
     keys = positions = geometry.columns(sensors.positions(time)[rows])
-    if sensors.names is not None and sensors.names[rows].any():
-        station, points = pd.factorize(sensors.names[rows])[0], geometry.embed(positions)
+    names = np.full(len(rows), "", object) if sensors.names is None else sensors.names[rows]
+    station = pd.factorize(names)[0]
+    if names.any():
+        points = geometry.embed(positions)
         points = points - points[np.unique(station, return_index=True)[1]][station]
         keys = np.column_stack([station, np.round(points / geometry.resolution) + 0.0])
     _, first, place = np.unique(keys, return_index=True, return_inverse=True, axis=0)
-    return positions[first], place
+    owners = np.where(names[first] == "", len(rows) + np.arange(len(first)), station[first])
+    return positions[first], place, owners
 
 
 def _confirmed(
-    sensors: Sensors, places: np.ndarray, place: np.ndarray, misfit: np.ndarray, size: np.ndarray
+    sensors: Sensors,
+    places: np.ndarray,
+    place: np.ndarray,
+    station: np.ndarray,
+    misfit: np.ndarray,
+    size: np.ndarray,
 ) -> np.ndarray:
-    """Return, for each observation whose `size` exceeds 1, whether other places bear it out."""
+    """Return, for each observation whose `size` exceeds 1, whether other stations bear it out."""
     from scipy.sparse import coo_array  # Slow to import, and most times have no suspect.
     from scipy.sparse.csgraph import connected_components
 
@@ -170,5 +228,5 @@ def _confirmed(
     a, b = np.r_[a[agree], b[agree]], np.r_[b[agree], a[agree]]
     np.maximum.at(borne, a, AGREEMENT * most[b])
     group = connected_components(coo_array((np.ones(len(a)), (a, b)), (nodes, nodes)))[1]
-    enough = np.bincount(group)[group] >= WITNESSES
+    enough = pd.Series(station.repeat(2)).groupby(group).nunique().to_numpy()[group] >= WITNESSES
     return (enough[node] & (misfit <= borne[node]))[suspects]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,9 @@ class Observing:
         y, innovation = (np.where(used, v, np.nan) for v in (given.y, record["innovation"]))
         step = {"blown_up": 0, "guard": 0.0} | record
         step |= {"mean": mean, "std": std, "innovation": innovation}
-        monitor.look(model.observing(given.sensors), time, y, step)
+        # Each cycle is a command of its own, and names its rejections afresh.
+        Monitor().name_rejected(replace(given, time=time), record)
+        monitor.look(model.observing(given.sensors), time, y, step, given.reject < np.inf)
 
 
 def _predicted(given: Any, members: int, records: int) -> np.ndarray:

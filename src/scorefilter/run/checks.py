@@ -83,6 +83,7 @@ class Step:
         record: The step's results, with the flags that earlier checks have raised.
         used: (m,) the sensors whose readings have an innovation.
         sizes: (m,) the sizes of those innovations.
+        checked: Whether the observations have passed the background check.
     """
 
     model: Model
@@ -91,6 +92,7 @@ class Step:
     record: dict[str, Any]
     used: np.ndarray
     sizes: np.ndarray
+    checked: bool
 
 
 def too_few(past: History, step: Step) -> str | None:
@@ -191,6 +193,7 @@ def outlier(past: History, step: Step) -> str | None:
         return None
     value, far = y[worst], int((sizes > OUTLIER).sum())
     most = np.quantile(sizes, 0.5, method="lower") > WIDESPREAD
+    remedy = "withhold the station" if step.checked else "give reject=5"
     if is_fill_code(value):
         advice = (
             f"If it stands for no reading, give missing={exactly(value)} to read_table, or "
@@ -201,7 +204,7 @@ def outlier(past: History, step: Step) -> str | None:
     elif record["guard"]:
         advice = (
             f"The guard took {far} of {len(y)} readings for a jump of the state, which the others "
-            "do not show. If they are wrong, blank them or give reject=5"
+            f"do not show. If they are wrong, blank them or {remedy}"
         )
     elif past.troubled or (most and len(y) > 1):
         advice = (
@@ -209,7 +212,7 @@ def outlier(past: History, step: Step) -> str | None:
             "narrow. Use the guard, more process noise, more samples or inflation"
         )
     else:
-        advice = "If it is wrong, blank it or give reject=5. If the state can jump, use the guard"
+        advice = f"If it is wrong, blank it or {remedy}. If the state can jump, use the guard"
     sensor = step.model.sensors.label(int(step.used[worst]))
     return (
         f"The reading {value:g} of {sensor} at time {step.time:g} is an outlier, "

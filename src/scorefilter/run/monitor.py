@@ -7,12 +7,16 @@ import numpy as np
 
 from scorefilter.errors import warn
 from scorefilter.models.model import Model
+from scorefilter.observations.quality import REJECTED
+from scorefilter.observations.sources import Observations
 from scorefilter.run.checks import CHECKS, WINDOW, History, Step
 
 # A parameter is learned once its variance is below this share of what no information would leave.
 LEARNED = 0.5
 # Where the length of the run is unknown, it has this many updates to get there.
 PATIENCE = 100
+# A run warns so many times of rejected stations.
+MOST_NAMED = 5
 
 
 @dataclass
@@ -21,10 +25,12 @@ class Monitor(History):
 
     Attributes:
         warned: The kinds that have been warned of.
+        named: The stations whose rejection has been warned of.
         unlearned: For each parameter not yet learned, the variance that no information would leave.
     """
 
     warned: list[str] = field(default_factory=list)
+    named: list[str] = field(default_factory=list)
     unlearned: dict[str, float] = field(default_factory=dict)
 
     @classmethod
@@ -35,9 +41,17 @@ class Monitor(History):
         return cls(unlearned=dict(zip(free, variances, strict=True)))
 
     def look(
-        self, model: Model, time: float, y: np.ndarray, record: dict[str, Any]
+        self,
+        model: Model,
+        time: float,
+        y: np.ndarray,
+        record: dict[str, Any],
+        checked: bool = False,
     ) -> dict[str, float]:
-        """Return the step's `nis` and flags, given its readings y (sensors,)."""
+        """Return the step's `nis` and flags, given its readings y (sensors,).
+
+        They are `checked` if the background check is on.
+        """
         if record["blown_up"]:
             self._flag(
                 "blown_up",
@@ -51,7 +65,7 @@ class Monitor(History):
         self.count += 1
         sizes = np.abs(record["innovation"][used])
         found["nis"] = float(np.square(sizes).sum()) / len(used)
-        step = Step(model, time, y, record | found, used, sizes)
+        step = Step(model, time, y, record | found, used, sizes, checked)
         for kind, check in CHECKS:
             if (message := check(self, step)) is not None:
                 step.record[kind] = found[kind] = 1
@@ -59,6 +73,25 @@ class Monitor(History):
         self.troubled = bool(found["lost"] or found["too_few"])
         self._follow_parameters(model, time, record)
         return found
+
+    def name_rejected(self, given: Observations, record: dict[str, Any]) -> None:
+        """Warn of a station that is rejected for the first time, since it may have been right."""
+        # Fixed sensors are checked only on request.
+        if given.sensors.fixed or given.reject == np.inf or len(self.named) >= MOST_NAMED:
+            return
+        rows = np.flatnonzero(record["observation_status"] == REJECTED)
+        # The mildest surprise is the likeliest to be real.
+        for row in sorted(rows.tolist(), key=lambda row: abs(record["innovation"][row])):
+            if (label := given.sensors.label(row)) not in self.named:
+                self.named.append(label)
+                others = f", and {len(rows) - 1:,} more at that time" * (len(rows) > 1)
+                warn(
+                    f"The background check rejected {float(given.y[row]):g} from {label} at time "
+                    f"{given.time:g}, {abs(record['innovation'][row]):.0f} sd from its forecast "
+                    f"{record['predicted'][row]:g}{others}. If such jumps are real, raise reject "
+                    "or give reject=None. The feedback lists every rejection."
+                )
+                return
 
     def finish(self, time: float) -> None:
         """Warn of parameters about which the readings so far have taught the filter nothing."""

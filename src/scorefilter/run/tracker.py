@@ -94,7 +94,9 @@ class Tracker:
         y, seen = self.y.cpu().numpy(), record
         if "observation_status" in record:
             seen = record | {"innovation": np.where(np.isnan(y), np.nan, record["innovation"])}
-        return record | self.monitor.look(self.model.observing(sensors), time, y, seen)
+            self.monitor.name_rejected(observations, record)
+        checked = observations.reject < math.inf
+        return record | self.monitor.look(self.model.observing(sensors), time, y, seen, checked)
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that is needed to go on, as tensors and plain values."""
