@@ -1,6 +1,6 @@
 """Written dates to datetime64.
 
-pandas reads the clocks and zones. It is not asked for the days, since it would swap the day and the
+pandas reads the clocks. It is not asked for the days, since it would swap the day and the
 month of any row that does not fit the order of the rest.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.times.stamps import Stamps
+from scorefilter.times.zones import ABBREVIATIONS, in_zones
 
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[aApP][mM](?![a-y]))?"
 _SPAN = r"\d{1,9}:[0-5]\d:[0-5]\d(?:[.,]\d+)?"
@@ -28,12 +29,13 @@ _NAMED_DATE = (
     rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH},?[-/ ]?\d{{1,4}}"
     rf"|{_MONTH}[-/ ](?:\d{{1,2}}(?:st|nd|rd|th)?,?[-/ ])?\d{{4}})"
 )
+ZONE = rf"(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|{'|'.join(ABBREVIATIONS)}"
 DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?"
     rf"(?P<day>(?!\d{{1,3}}\.\d{{3}}\.){NUMERIC_DATE}|\d{{4}}[-/]\d\d|\d{{8}}(?=T)"
     rf"|\d{{4}}[- ]?Q[1-4]|Q[1-4][- /]?\d{{4}}|\d{{4}}M\d\d|{_NAMED_DATE})"
     rf"(?:(?:T|,? +)(?P<clock>{CLOCK}|(?<=T)(?:\d\d){{1,3}})"
-    r" *(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
+    rf" *(?P<zone>{ZONE})?)?",
     re.IGNORECASE,
 )
 _INVALID = "is not a valid date. Write it as 2024-01-31 or 2024-01-31 13:45, or delete the row."
@@ -72,20 +74,24 @@ def parse_dates(cells: list[str], order: str | None) -> Stamps:
     day_of = cache(lambda text: np.datetime64(_day(text.lower(), order)))
     nanoseconds = cache(lambda clock: pd.Timestamp(f"1970-01-01T{clock or '00:00'}").value)
     days = np.full(len(cells), "NaT", "M8[D]")
-    clocks, offsets = np.zeros((2, len(cells)), np.int64)
+    clocks = np.zeros(len(cells), "m8[ns]")
+    zones = np.full(len(cells), "", object)
     for row, (day, clock, zone) in found.items():
         if zoned and not zone:
-            raise Unreadable(
-                row, "has no time zone, but other rows do. Give all of them one, or none."
-            )
+            problem = "has no time zone, but other rows do. Give all of them one, or none."
+            raise Unreadable(row, problem)
         try:
-            days[row], clocks[row] = day_of(day), nanoseconds(clock.replace(",", "."))
-            offsets[row] = 0 if zone.isalpha() else -nanoseconds(f"00:00{zone}")
+            days[row] = day_of(day)
+            clocks[row] = nanoseconds(clock.replace(",", "."))
         except ValueError:
             raise Unreadable(row, _INVALID) from None
-    utc = to_nanoseconds(days) + (clocks - offsets).astype("m8[ns]")
+        zones[row] = zone
     quarterly = all("q" in day.lower() for day, _, _ in found.values())
-    return Stamps(utc, offsets // 1000 if zoned else None, "quarter" if quarterly else None)
+    local = Stamps(to_nanoseconds(days) + clocks, unit="quarter" if quarterly else None)
+    try:
+        return in_zones(local, zones) if zoned else local
+    except ValueError as error:
+        raise Unreadable(min(found), f"is not read, since {error}. Write it as -05:00.") from None
 
 
 def to_nanoseconds(dates: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ _TIME_RANKS = {
     **dict.fromkeys(("t", "year", "years", "yr"), 1),
     **dict.fromkeys(("step", "steps", "timestep", "day", "days", "hour", "hours", "seconds"), 2),
 }
+ZONE_NAME = re.compile(r"(tz|time_?zone)(_(cd|code|name|offset))?|(utc|gmt)_?offset")
 HOURS = ("hour", "hh", "hr")
 _DATE_PARTS = (
     ("year", "yyyy", "yy", "yr"),

@@ -12,11 +12,12 @@ from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import NoTimeColumn, Options, choosing, setting
-from scorefilter.io.tables.vocabulary import first_entry, texts
+from scorefilter.io.tables.vocabulary import first_entry, header, texts
 from scorefilter.numerics.names import fold, stem
 from scorefilter.run.naming import bare
 from scorefilter.times.dates import is_clock, is_date
-from scorefilter.times.names import date_parts, time_rank
+from scorefilter.times.names import ZONE_NAME, date_parts, time_rank
+from scorefilter.times.zones import ABBREVIATIONS
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index")
 # Looking at the content of each column would be slow in a table of a million.
@@ -104,7 +105,7 @@ def find_time(raw: RawTable, chosen: Sequence[int], options: Options) -> tuple[i
 
 
 def find_record_time(raw: RawTable, taken: Collection[int], options: Options) -> tuple[int, ...]:
-    """Return the columns of the time of records, if they have one. They are none of those `taken`."""
+    """Return the columns of the records' time, if any. They are none of those `taken`."""
     names = raw.names or ()
     skipped = set(taken)
     if has_index(raw) and not is_date(first_entry(raw.column(0)[:100])):
@@ -134,6 +135,30 @@ def find_record_time(raw: RawTable, taken: Collection[int], options: Options) ->
             f"as 13:45, or set {setting('time_column', raw.name(parts[0]))} if it is the time."
         )
     return parts
+
+
+def find_zone(raw: RawTable, parts: Sequence[int]) -> int | None:
+    """Return the column with the zone of the dates in `parts`, by its name or its abbreviations."""
+    if not parts or raw.groups or not len(raw.cells):
+        return None
+    if len(parts) == 1 and not is_date(first_entry(raw.column(parts[0]))):
+        return None
+    if re.search("utc|gmt", fold(raw.name(parts[-1]))):  # A zone then only describes the station.
+        return None
+    for index, name in enumerate((raw.names or ())[:_DATED_COLUMNS]):
+        words = set(texts(raw.column(index)[:100])) - {""}
+        if ZONE_NAME.fullmatch(header(name)) and words:
+            # Beside dates, a column tz of measured numbers is a quantity.
+            if header(name) != "tz" or not any("." in word for word in words):
+                return index
+        elif (index == max(parts) + 1 or header(name) == "zone") and _are_zones(words):
+            return index
+    return None
+
+
+def _are_zones(words: set[str]) -> bool:
+    """Return whether words abbreviate zones. WET, WEST and Z alone are as likely other things."""
+    return words <= ABBREVIATIONS.keys() and bool(words - {"WET", "WEST", "Z"})
 
 
 def check_count(raw: RawTable, indices: Sequence[int], time: int | None, options: Options) -> None:

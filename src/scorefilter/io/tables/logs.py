@@ -10,7 +10,7 @@ import pandas as pd
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing
-from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
+from scorefilter.io.tables.columns import check_count, find_time, find_zone, has_index, locate
 from scorefilter.io.tables.options import Options, choosing
 from scorefilter.io.tables.spellings import one_spelling
 from scorefilter.io.tables.vocabulary import VALUE_NAMES, is_word, texts
@@ -34,7 +34,8 @@ def log_columns(raw: RawTable, options: Options) -> tuple[tuple[int, ...], int, 
         parts = find_time(raw, [], options)
     except InputError:
         return None
-    rest = [i for i in range(raw.width) if i not in parts and (i or not has_index(raw))]
+    timing = {*parts, find_zone(raw, parts)}
+    rest = [i for i in range(raw.width) if i not in timing and (i or not has_index(raw))]
     keys, values = (
         [i for i in rest if stem(raw.names[i]) in kind] for kind in (_KEYS, VALUE_NAMES)
     )

@@ -5,7 +5,7 @@ import pandas as pd
 
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import RawTable, listing
-from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
+from scorefilter.io.tables.columns import check_count, find_time, find_zone, has_index, locate
 from scorefilter.io.tables.logs import log_columns, sensor_names, widen
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.omissions import AS_RECORDS, is_like_records, question_columns
@@ -19,6 +19,8 @@ from scorefilter.times.stamps import Stamps
 
 def select(raw: RawTable, options: Options) -> Table:
     """Return the chosen columns as numbers, with their times."""
+    if raw.lines is not None and not len(raw.cells):
+        raise InputError(f"{raw.source} has no rows of numbers under its header. Check the export.")
     if 0 in raw.cells.shape:
         raise InputError(f"{raw.source} has no values. Give at least one row and one column.")
     if (log := log_columns(raw, options)) is not None:
@@ -34,7 +36,9 @@ def select(raw: RawTable, options: Options) -> Table:
         raise InputError(f"columns names a column of {raw.source} twice. Name each one once.")
     indices = [index for index in chosen if index != time]
     if not chosen:
-        skipped = {*parts, 0 if has_index(raw) and raw.timed is not False else None}
+        skipped = {*parts, find_zone(raw, parts)}
+        if has_index(raw) and raw.timed is not False:
+            skipped.add(0)
         indices = [index for index in range(raw.levels, raw.width) if index not in skipped]
         indices = _without_remarks(raw, indices, options.expected)
     try:

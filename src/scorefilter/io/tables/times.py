@@ -12,6 +12,7 @@ import pandas as pd
 
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import Fault, RawTable, listing, shorten
+from scorefilter.io.tables.columns import find_zone
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.vocabulary import first_entry, texts
 from scorefilter.numerics.names import stem
@@ -25,6 +26,7 @@ from scorefilter.times.dates import (
 )
 from scorefilter.times.names import HOURS, time_unit
 from scorefilter.times.stamps import Stamps
+from scorefilter.times.zones import in_zones
 
 _CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second", "doy", "jday"}
 # As a number, 20240131 would jump at the end of each month.
@@ -35,6 +37,24 @@ _LIKE_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?$")
 
 def written_times(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | None:
     """Return the dates or durations in the columns of the time, or None for plain numbers."""
+    stamps = _without_zone_column(raw, parts, options)
+    index = find_zone(raw, parts)
+    if index is None or not stamps or stamps.values.dtype.kind != "M" or stamps.offsets is not None:
+        return stamps
+    codes, zones = pd.factorize(raw.column(index), use_na_sentinel=False)
+    try:
+        zoned = in_zones(stamps, np.array(texts(zones), object)[codes])
+    except ValueError as error:
+        warn(
+            f"{raw.source}, column {raw.label(index)}: {error}, so all times are read as they are "
+            "written. Give each row its offset from UTC, such as -05:00."
+        )
+        return stamps
+    # Dates without a zone count as UTC already.
+    return zoned if np.any(zoned.offsets) else stamps
+
+
+def _without_zone_column(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | None:
     column = raw.cells.iloc[:, parts[0]]
     if column.empty:
         return Stamps(np.array([], "M8[ns]")) if column.dtype.kind == "M" else None
