@@ -65,7 +65,9 @@ class Observing:
     ) -> None:
         table = load_records(source, positions=geometry.axis_names, **options)
         assert table is not None
-        frame, steps = table.frame, np.zeros(len(table.frame), int)
+        # The user's own predictions are in the records' units.
+        frame = table.in_units_of(geometry, values=predicted is None)
+        steps = np.zeros(len(frame), int)
         if "error" not in frame:
             raise InputError(
                 f"{table.source} has no column error, the standard deviation of each record. Add "

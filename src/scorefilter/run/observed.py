@@ -49,7 +49,7 @@ def with_records(
     times: np.ndarray,
 ) -> xr.Dataset:
     """Return the results with `arrays` (repeats, records), and a coordinate for each column."""
-    frame = records.frame.drop(columns=[*ADDED, "repeat"], errors="ignore")
+    frame = _making_room(records.frame)
     frame["error"] = records.errors(sensors)
     if "observation_status" in arrays:
         unused = np.where(records.status == USED, arrays["observation_status"], records.status)
@@ -68,6 +68,19 @@ def with_records(
             name += "_"
         results.coords[name] = "record", _storable(frame[column]), {"column": str(column)}
     return results.assign_attrs(record_columns=json.dumps([*map(str, frame.columns)]))
+
+
+def _making_room(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy without the names that the feedback adds: `status` becomes `other_status`."""
+    added = frame.columns.intersection([*ADDED, "repeat", "analysis_time"])
+    if ADDED.keys() <= set(added):  # The table is an earlier feedback, which this one replaces.
+        return frame.drop(columns=added)
+    names = {}
+    for name in added:
+        names[name] = f"other_{name}"
+        while names[name] in frame:
+            names[name] = f"other_{names[name]}"
+    return frame.rename(columns=names)
 
 
 def _storable(column: pd.Series) -> np.ndarray:

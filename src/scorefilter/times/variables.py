@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 
 import cftime
@@ -45,6 +46,14 @@ def variable_time_rank(name: Hashable, variable: xr.DataArray | xr.Variable | No
     # Among data variables, a name such as travel_time is that of a quantity.
     is_dimension = variable is None or variable.dims == (name,)
     return 3 if is_dimension and _AXIS_NAME.fullmatch(str(name)) else None
+
+
+def with_dates(data: xr.Dataset) -> xr.Dataset:
+    """Decode a file's dates. Those that NumPy cannot hold stay numbers, with their attributes."""
+    with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+        return xr.decode_cf(data, decode_times=coder, decode_timedelta=False)
+    return data
 
 
 def times_of(variable: xr.DataArray | xr.Variable, values: np.ndarray) -> Stamps | None:

@@ -116,7 +116,7 @@ def bound(model: Model, table: RecordTable, steps: np.ndarray, needed: bool = Tr
     """Place the records in the model's geometry. If they are `needed`, one must be usable."""
     instruments = model.sensors.instruments
     assert instruments is not None
-    records = Records.of(instruments, table.frame, steps, table.source)
+    records = Records.of(instruments, table.in_units_of(instruments.geometry), steps, table.source)
     if needed:
         records.require_use(instruments.geometry, table.source)
     return records

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from scorefilter.errors import InputError
 from scorefilter.io.records.roles import LABELS, Request, find_roles
+from scorefilter.io.records.units import error_factor, unit_in
 from scorefilter.io.tables.cells import RawTable
 from scorefilter.io.tables.columns import find_record_time, has_index
 from scorefilter.io.tables.numbers import decimal_mark, to_numbers
@@ -22,17 +24,21 @@ from scorefilter.io.tables.times import (
     question_serials,
     written_times,
 )
-from scorefilter.io.tables.vocabulary import first_entry, is_word
+from scorefilter.io.tables.vocabulary import first_entry, header, is_missing, is_word, texts
 from scorefilter.times.frames import as_column, as_notes, with_notes
+from scorefilter.times.names import time_rank
 from scorefilter.times.stamps import Stamps
 
-_WHOLE = re.compile(r"\s*[-+]?\d{1,18}\s*")
+_WHOLE = re.compile(r"\s*[-+]?(?:0|[1-9]\d{0,17})\s*")
+# As a number, 01001 would lose its zero, and a long code its last digits.
+_CODE = re.compile(r"\s*(?:0\d+|\d{16,})\s*")
+_IDENTIFIER = re.compile(r"(.*_)?(id|code|name|no|number)")
 
 
 def convert(
     raw: RawTable, request: Request, options: Options, notes: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Stamps | None]:
-    """Return the records and their times. `notes` are those of an earlier reading."""
+) -> tuple[pd.DataFrame, Stamps | None, dict[str, int]]:
+    """Return the records, their times, and where each column was, given any earlier `notes`."""
     roles = find_roles(raw, request)
     parts = find_record_time(raw, [k for role, k in roles.items() if role != "time"], options)
     roles = {role: k for role, k in roles.items() if role != "time"}
@@ -57,6 +63,7 @@ def convert(
         question_order(raw, parts[0], stamps, np.arange(len(rows)), options)
         given = raw.cells.iloc[:, parts[0]]
         typed = len(parts) == 1 and given.dtype.kind in "Mm"
+        typed &= stamps.offsets is None or isinstance(given.dtype, pd.DatetimeTZDtype)
         columns = {"time": given.array if typed else as_column(stamps), **columns}
 
     places = {role: c for role, c in columns.items() if role not in ("value", "error")}
@@ -69,11 +76,14 @@ def convert(
     _check(raw, roles, columns)
     order = (*places, "field", "value", "error", "station")
     columns = {role: columns[role] for role in order if role in columns}
-    columns |= _other_columns(raw, roles, parts, [*columns], options)
+    if {"value", "error"} <= columns.keys():
+        columns["error"] *= error_factor(*(unit_in(raw, roles[r]) for r in ("error", "value")))
+    others = _other_columns(raw, roles, parts, [*columns])
+    columns |= {name: _other(raw, index, options) for name, index in others.items()}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
     if stamps is not None:
         frame.attrs["time"] = as_notes(stamps, frame["time"])
-    return frame, stamps
+    return frame, stamps, numeric | others
 
 
 def _with_mark(raw: RawTable, indices: Sequence[int], options: Options) -> Options:
@@ -109,19 +119,20 @@ def _check(raw: RawTable, roles: Mapping[str, int], columns: Mapping[str, Any]) 
 
 
 def _other_columns(
-    raw: RawTable, roles: Mapping[str, int], parts: Sequence[int], used: list[str], options: Options
-) -> dict[str, Any]:
+    raw: RawTable, roles: Mapping[str, int], parts: Sequence[int], used: list[str]
+) -> dict[str, int]:
+    """Return the columns without a role, by the names that they are kept under."""
     renamed = {index: role for role, index in roles.items()}
     skipped = {*parts, *(roles[role] for role in used if role in roles)}
     if has_index(raw) and not is_word(first_entry(raw.column(0)[:100])):
         skipped.add(0)
-    others: dict[str, Any] = {}
+    others: dict[str, int] = {}
     for index in sorted(set(range(raw.width)) - skipped):
         name = renamed.get(index) or raw.name(index)
         # The table's own `value` gives way to the column that was chosen in its place.
         while name.casefold() in used or name in others:
             name = f"other_{name}"
-        others[name] = _other(raw, index, options)
+        others[name] = index
     return others
 
 
@@ -138,14 +149,32 @@ def _other(raw: RawTable, index: int, options: Options) -> Any:
     except TypeError:  # cells such as lists
         return given.array
     cells = np.asarray(distinct, object)
-    try:
+    whole = all(_WHOLE.fullmatch(str(cell)) for cell in cells)
+    if whole or not _are_identifiers(cells, raw.name(index)):
         few = replace(raw, cells=pd.DataFrame({0: cells}), names=(raw.name(index),))
-        numbers = to_numbers(few, [0], options)[:, 0]
-    except InputError:
-        if raw.lines is None:
-            return given.array
-        words = [(cell.strip() or np.nan) if isinstance(cell, str) else cell for cell in cells]
-        return np.array(words, object)[codes]
-    if not np.isnan(numbers).any() and all(_WHOLE.fullmatch(str(cell)) for cell in cells):
-        return np.array([int(cell) for cell in cells], np.int64)[codes]
-    return numbers[codes]
+        with suppress(InputError):
+            numbers = to_numbers(few, [0], options)[:, 0]
+            if whole and not np.isnan(numbers).any():
+                numbers = np.array([int(cell) for cell in cells], np.int64)
+            return numbers[codes]
+    if raw.lines is None:
+        return given.array
+    tidy = [(cell.strip() or np.nan) if isinstance(cell, str) else cell for cell in cells]
+    return np.array(tidy, object)[codes]
+
+
+def is_measured(sample: RawTable, index: int) -> bool:
+    """Return whether a column without a role holds quantities, to judge by some of its rows."""
+    name = sample.name(index)
+    decimals = any("." in cell or "," in cell for cell in texts(sample.column(index)))
+    return (decimals or time_rank(name) is not None) and not _IDENTIFIER.fullmatch(header(name))
+
+
+def _are_identifiers(cells: np.ndarray, name: str) -> bool:
+    """Return whether cells that may look like numbers would lose their meaning as such."""
+    words = [cell for cell in cells if isinstance(cell, str) and not is_missing(cell)]
+    if any(map(_CODE.fullmatch, words)):
+        return True
+    # Under such a name, 12E3 is not 12000, and 1.10 is not 1.1.
+    named = _IDENTIFIER.fullmatch(header(name)) is not None
+    return named and not all(_WHOLE.fullmatch(word.removesuffix(".0")) for word in words)

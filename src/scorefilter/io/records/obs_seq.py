@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError, warn
+from scorefilter.io.records.units import FRACTION
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, shorten
+from scorefilter.netcdf.units import Measure
 
 EPOCH, MISSING = np.datetime64("1601-01-01T00:00:00"), -888888.0
 # Models without a calendar count from day 0, and never reach the year 1700.
@@ -27,10 +29,27 @@ _OCEAN = re.compile(
     r"^(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|D?O?CTD|STD|TCTD|XCTD|[XMD]BT|APB|ADCP|FERRYBOX)_"
     r"|SALINITY|_CURRENT_|SEA_SURFACE|^SATELLITE_(\w+_)?SS[THS]$"
 )
-_AXES = {"loc1d": ["x"], "loc2d": ["lon", "lat"], "loc3d": ["lon", "lat"], "loc3dxyz": [*"xyz"]}
+# The numbers of each type of location. The letter case matters: loc3D is not loc3d.
+_AXES = {
+    "loc1d": ("x",),
+    "loc2D": ("x", "y"),
+    **dict.fromkeys(("loc3D", "loc3Dxyz", "loc3Dchan"), ("x", "y", "z")),
+    **dict.fromkeys(("loc2s", "loc2d"), ("lon", "lat")),
+    "loc3d": ("lon", "lat", "vertical", "code"),
+    "loc1c": ("vertical", "code"),
+}
+_FRACTIONS = ("loc1d", "loc2D", "loc3D")
+# A height has no direction here, because DART's ocean models count it downwards.
+_MEASURES = (
+    Measure("depth", "m", "down"),
+    Measure("height", "m"),
+    Measure("elevation", "m", "up"),
+    Measure("pressure", "Pa"),
+)
+_BROKEN = "The links between the observations of {} are damaged: {}. Write the file again."
 _HEADER = re.compile(
     r"obs_(?:kind|type)_definitions\s+\d+\s(.*?)num_copies:\s*(\d+)\s+num_qc:\s*(\d+)\s+"
-    r"num_obs:\s*(\d+)[^\n]*\n(.*?)\n\s*first:",
+    r"num_obs:\s*(\d+)[^\n]*\n(.*?)[ \t]*first:\s*(-?\d+)\s+last:\s*(-?\d+)",
     re.DOTALL,
 )
 
@@ -47,7 +66,8 @@ def read_obs_seq(path: Path, name: str) -> RawTable | None:
     if not re.match(rb"(\xef\xbb\xbf)?\s*obs_sequence\s*[\r\n]", start):
         return None
     limits.check_size(name, path.stat().st_size, limits.TEXT_BYTES, "bytes")
-    head, *blocks = re.split(r"\n[ \t]*OBS[ \t]*\d+[ \t]*(?=\n)", path.read_text("latin-1"))
+    text = path.read_text("latin-1").rstrip("\x1a")
+    head, *blocks = re.split(r"\n[ \t]*OBS[ \t]*\d+[ \t]*(?=\n)", text)
     if (header := _HEADER.search(head)) is None:
         raise InputError(f"The header of {name} is not that of an obs_seq. Write the file again.")
     types = {int(k): kind for k, kind in re.findall(r"(\d+)[ \t]+(\S+)", header[1])}
@@ -58,18 +78,17 @@ def read_obs_seq(path: Path, name: str) -> RawTable | None:
             f"{name} announces {count:,} observations, and holds {len(blocks):,}. It may be cut "
             "short: copy it again."
         )
-    rows = []
-    for number, block in enumerate(blocks, 1):
-        try:
-            rows.append(_observation(block, copies + flags, types))
-        except (ValueError, IndexError) as error:
-            raise InputError(
-                f"{name}, observation {number} cannot be read ({shorten(error, 80)}). "
-                "It may be damaged or cut short."
-            ) from None
-    numbers = np.array([row.pop("numbers") for row in rows]).reshape(count, copies + flags)
+    rows = _linked(blocks, int(header[6]), int(header[7]), copies + flags, types, name)
+    if count in rows and not text[-1].isspace() and not _ends_whole(blocks):
+        raise InputError(
+            f"{name}, observation {count} cannot be read, since the file may be cut short inside "
+            "its last number. Copy it again, or if it is whole, end it with a line break."
+        )
+    found = [rows[number] for number in sorted(rows)]
+    numbers = np.array([row.pop("numbers") for row in found]).reshape(len(found), copies + flags)
+    fractions = {row.pop("location") for row in found} & {*_FRACTIONS}
     numbers[numbers == MISSING] = np.nan
-    frame = _placed(pd.DataFrame(rows or {"time": [], "field": [], "error": []}))
+    frame = _placed(pd.DataFrame(found or {"time": [], "field": [], "error": []}))
     value = next((k for k, label in enumerate(labels[:copies]) if "obs" in label), None)
     if value is None and copies:
         raise InputError(f"No copy in {name} is named as the observations: {', '.join(labels)}.")
@@ -81,7 +100,41 @@ def read_obs_seq(path: Path, name: str) -> RawTable | None:
             "leaves out by default. They are kept here: drop those rows if they are bad."
         )
     frame = pd.concat([frame, pd.DataFrame(others, frame.index)], axis=1)
-    return RawTable(name, frame, tuple(frame.columns), unit="observation")
+    measures = {measure.name: measure for measure in _MEASURES if measure.name in frame}
+    measures |= {axis: Measure(axis, FRACTION) for axis in "xyz" if fractions}
+    return RawTable(name, frame, tuple(frame.columns), unit="observation", measures=measures)
+
+
+def _linked(
+    blocks: list[str], first: int, last: int, numbers: int, types: dict[int, str], name: str
+) -> dict[int, dict[str, Any]]:
+    """Return the observations that the links lead through, by their numbers from 1."""
+    rows: dict[int, dict[str, Any]] = {}
+    number = first if blocks else -1
+    # DART deletes an observation by linking round it, and still writes its block.
+    while number > 0:
+        if number in rows or number > len(blocks):
+            raise InputError(_BROKEN.format(name, f"they lead to observation {number} wrongly"))
+        try:
+            rows[number], following = _observation(blocks[number - 1], numbers, types)
+        except (ValueError, IndexError) as error:
+            raise InputError(
+                f"{name}, observation {number} cannot be read ({shorten(error, 80)}). "
+                "It may be damaged or cut short."
+            ) from None
+        if number == last:
+            break
+        if following < 1:
+            raise InputError(_BROKEN.format(name, f"they end at {number}, before the last"))
+        number = following
+    return rows
+
+
+def _ends_whole(blocks: list[str]) -> bool:
+    """Return whether the last variance is written as another is, and none is written longer."""
+    *others, last = (re.sub(r"\d", "0", block.split()[-1]) for block in blocks if block.strip())
+    longer = any(other.startswith(last) and other != last for other in others)
+    return not longer and last in others
 
 
 def _number(text: str) -> float:
@@ -92,12 +145,14 @@ def _number(text: str) -> float:
         return float(re.sub(r"(?<=[\d.])[dD]?(?=[-+]\d+$)|[dD]", "e", text.strip()))
 
 
-def _observation(block: str, numbers: int, types: dict[int, str]) -> dict[str, Any]:
+def _observation(block: str, numbers: int, types: dict[int, str]) -> tuple[dict[str, Any], int]:
+    """Return an observation's columns, and the number of the one that follows it."""
     lines = [line for line in map(str.strip, block.split("\n")) if line]
     at = lines.index("kind")
     if lines[numbers + 1] != "obdef" or len(lines) < at + 4:
         raise ValueError("it has too few or too many lines")
-    if (axes := _AXES.get(lines[numbers + 2].lower())) is None:
+    location = lines[numbers + 2]
+    if (axes := _AXES.get(location)) is None:
         raise ValueError(f"only the locations {', '.join(_AXES)} are known")
     place = [*map(_number, " ".join(lines[numbers + 3 : at]).replace(",", " ").split())]
     kind, variance = int(lines[at + 1]), _number(lines[-1])
@@ -106,15 +161,21 @@ def _observation(block: str, numbers: int, types: dict[int, str]) -> dict[str, A
         raise ValueError(f"the header has no type {kind}")
     if variance < 0 and variance != MISSING:
         raise ValueError("its variance is negative")
-    row = {"time": 86_400 * days + seconds, **dict(zip(axes, place[: len(axes)], strict=True))}
-    if lines[numbers + 2].lower() == "loc3d" and place[3] in VERTICALS:
-        row[VERTICALS[int(place[3])]] = math.nan if place[2] == MISSING else place[2]
-    return row | {
+    if len(place) != len(axes):
+        raise ValueError(f"a {location} has {len(axes)} numbers")
+    row: dict[str, Any] = {"time": 86_400 * days + seconds}
+    row |= {axis: math.nan if x == MISSING else x for axis, x in zip(axes, place, strict=True)}
+    vertical = row.pop("vertical", None)
+    if (code := row.pop("code", None)) in VERTICALS:
+        row[VERTICALS[code]] = vertical
+    row |= {
         "field": types.get(kind, "identity"),
         "error": math.sqrt(variance) if variance >= 0 else math.nan,
         "kind": kind,
+        "location": location,
         "numbers": [*map(_number, lines[:numbers])],
     }
+    return row, int(lines[numbers].replace(",", " ").split()[1])
 
 
 def _placed(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """xarray objects to raw records, by the CF conventions for discrete sampling geometries."""
 
 import math
-import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,10 +11,12 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.geometry.cf import axis_of
 from scorefilter.io.records.roles import LABELS, NotRecords, Request
+from scorefilter.io.records.units import error_factor
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing
 from scorefilter.io.tables.options import NoTimeColumn, Options, setting
 from scorefilter.io.tables.vocabulary import POSITIONS
+from scorefilter.netcdf.units import Measure, conversion, units_of
 from scorefilter.netcdf.values import auxiliaries, decoded, is_error, is_flag, named_in
 from scorefilter.numerics.names import fold
 from scorefilter.times.variables import declares_time, times_of, variable_time_rank
@@ -42,6 +43,7 @@ def from_points(
     data = _unragged(decoded(data), source)
 
     if "value" in roles:
+        fields = []
         parts = [_rows(data, roles["value"], roles, [], source)]
     else:
         fields = _fields(data, roles, feature)
@@ -55,7 +57,17 @@ def from_points(
     cells = pd.concat(parts, ignore_index=True)
     stamps = times_of(data[roles["time"]], cells["time"].to_numpy()) if "time" in roles else None
     timed = None if "time" in roles else False
-    return RawTable(source, cells, tuple(cells.columns), unit="record", stamps=stamps, timed=timed)
+    described = {str(name): name for name in data.variables if name in cells} | roles
+    return RawTable(
+        source,
+        cells,
+        tuple(cells.columns),
+        unit="record",
+        stamps=stamps,
+        timed=timed,
+        measures={role: Measure.of(name, data[name].attrs) for role, name in described.items()},
+        field_units={name: units_of(data[name].attrs) for name in fields},
+    )
 
 
 def _roles(data: xr.Dataset, source: str, request: Request) -> dict[str, str]:
@@ -91,6 +103,12 @@ def _roles(data: xr.Dataset, source: str, request: Request) -> dict[str, str]:
             claim("station", [] if declares_time(variables[dim]) else [dim])
     depths = [name for name in names if _is_depth(variables[name])]
     claim(next((r for r, n in request.names.items() if "depth" in n), "depth"), depths)
+    # Any other vertical coordinate serves an axis of its kind, since it will be converted.
+    upright = [name for name in names if _is_vertical(name, variables[name])]
+    for role, spellings in request.names.items():
+        for word, units in (("height", "m"), ("pressure", "Pa")):
+            if word in spellings:
+                claim(role, [n for n in upright if Measure.of(n, variables[n].attrs).like(units)])
     return roles
 
 
@@ -133,9 +151,9 @@ def _declared(variable: xr.Variable) -> list[str]:
 
 
 def _is_depth(variable: xr.Variable) -> bool:
-    metres = re.fullmatch("m|met(er|re)s?", str(variable.attrs.get("units", "m")).lower())
+    length = conversion(units_of(variable.attrs), "m") is not None
     down = str(variable.attrs.get("positive")).lower()
-    return down != "up" and ("depth" in _declared(variable) or (down == "down" and bool(metres)))
+    return down != "up" and ("depth" in _declared(variable) or (down == "down" and length))
 
 
 def _is_vertical(name: Hashable, variable: xr.Variable) -> bool:
@@ -217,9 +235,12 @@ def _rows(
             # CF lets a file give a multiple of the standard error.
             if own["error"] == helper and "standard_error_multiplier" in variables[helper].attrs:
                 multiple = float(variables[helper].attrs["standard_error_multiplier"])
-                variables[helper] = variables[helper] / multiple
+                variables[helper] = variables[helper].copy(data=variables[helper].values / multiple)
         elif _is_flag(helper, variables[helper]):
             own.setdefault("flag", helper)
+    if name and "error" in own:
+        units = (units_of(variables[key].attrs) for key in (own["error"], name))
+        variables[own["error"]] = variables[own["error"]] * error_factor(*units)
     spanning = [name] if name else roles.values()
     sizes = {dim: n for key in spanning for dim, n in variables[key].sizes.items()}
     aside = {*own.values(), *fields, *auxiliaries(data)}

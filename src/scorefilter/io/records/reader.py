@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ import pandas as pd
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.io.records.convert import convert
+from scorefilter.geometry.base import Geometry
+from scorefilter.io.records.convert import convert, is_measured
+from scorefilter.io.records.ioda import read_ioda
 from scorefilter.io.records.obs_seq import read_obs_seq
 from scorefilter.io.records.points import from_points
 from scorefilter.io.records.roles import LABELS, NotRecords, Request, find_roles
+from scorefilter.io.records.units import Declared, converted, with_notes
 from scorefilter.io.tables.cells import RawTable
 from scorefilter.io.tables.options import Options
 from scorefilter.io.tables.reader import read_raw
@@ -33,11 +37,17 @@ class RecordTable:
         frame: What `read_records` returns, with a RangeIndex.
         stamps: The time of each row, if there is one.
         source: What to call the table in messages.
+        declared: What it says of its units.
     """
 
     frame: pd.DataFrame
     stamps: Stamps | None
     source: str
+    declared: Declared
+
+    def in_units_of(self, geometry: Geometry, values: bool = True) -> pd.DataFrame:
+        """Return the frame with its positions, and its `values` too, in a geometry's units."""
+        return converted(self.frame, self.declared, geometry, self.source, values)
 
 
 def read_records(
@@ -59,8 +69,8 @@ def read_records(
     `station`, as far as the source has them, and then all its others.
 
     Args:
-        source: Anything with named columns that `read_table` takes, CF point data, or DART's
-            obs_seq.
+        source: Anything with named columns that `read_table` takes, CF point data, an IODA
+            file, or DART's obs_seq.
         columns: The source's own names for columns, as in `{"value": "WTMP"}`.
         time_column: The column of times, where neither its name nor its dates reveal it.
         missing: A code, or a list of codes, that stands for a missing number, such as -999.
@@ -88,6 +98,7 @@ def read_records(
         fields=fields,
     )
     assert table is not None
+    table.frame.attrs |= table.declared.notes(table.frame)
     return table.frame
 
 
@@ -136,7 +147,11 @@ def load_records(
         options = replace(
             options, time_column="time" if raw.stamps or (named and raw.timed is None) else None
         )
-    table = RecordTable(*convert(raw, request, options, notes), raw.source)
+    units = source.attrs.get("units") if isinstance(source, pd.DataFrame) else None
+    noted = isinstance(units, dict) and units.keys() == {"columns", "fields"}
+    raw = with_notes(raw, units) if noted and units else raw
+    frame, stamps, origins = convert(raw, request, options, notes)
+    table = RecordTable(frame, stamps, raw.source, Declared.of(raw, frame, origins, noted))
     return table if fields is None else _renamed(table, fields)
 
 
@@ -158,7 +173,8 @@ def _renamed(table: RecordTable, fields: Any) -> RecordTable:
                 names[codes == code] = str(wanted[label])
                 kept[codes == code] = wanted[label] is not None
     frame = frame.assign(field=names)[kept].reset_index(drop=True)
-    return RecordTable(frame, table.stamps and table.stamps[kept], table.source)
+    declared = replace(table.declared, values=table.declared.values[kept])
+    return RecordTable(frame, table.stamps and table.stamps[kept], table.source, declared)
 
 
 def _has_names(source: Any) -> bool:
@@ -170,9 +186,23 @@ def _has_names(source: Any) -> bool:
 
 def _read(source: Any, request: Request, options: Options) -> RawTable:
     def preview(sample: RawTable) -> list[int]:
-        labels = {k for role, k in find_roles(sample, request).items() if role in LABELS}
-        return [index for index in range(sample.width) if index not in labels]
+        roles = {k: role for role, k in find_roles(sample, request).items()}
+        # Any other column without decimals may hold identifiers, such as 01001.
+        return [
+            k
+            for k in range(sample.width)
+            if (roles[k] not in LABELS if k in roles else is_measured(sample, k))
+        ]
 
+    def special(path: Path, name: str) -> RawTable | None:
+        data = read_ioda(path, name)
+        return (
+            read_obs_seq(path, name) if data is None else from_points(request, data, name, options)
+        )
+
+    empty = isinstance(source, list | tuple | dict | pd.DataFrame) and not [*source]
+    if empty and request.required:  # No records, and so no columns either.
+        source = pd.DataFrame(columns=[*{"value", "error", *request.columns.values()}])
     if isinstance(source, dict):
         if not request.required:
             find_roles(RawTable("the dictionary", pd.DataFrame(), tuple(map(str, source))), request)
@@ -183,7 +213,7 @@ def _read(source: Any, request: Request, options: Options) -> RawTable:
     with (
         warnings.catch_warnings(record=True, action="always") if holding else nullcontext() as held
     ):
-        raw = read_raw(source, options, partial(from_points, request), preview, read_obs_seq)
+        raw = read_raw(source, options, partial(from_points, request), preview, special)
     find_roles(raw, replace(request, columns={}) if raw.unit == "record" else request)
     for warning in held or ():
         warnings.warn(warning.message, stacklevel=2)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from scorefilter.errors import InputError
+from scorefilter.io.records.units import unit_in
 from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.columns import locate
 from scorefilter.io.tables.vocabulary import ERROR_NAMES, SPHERE, VALUE_NAMES, header
@@ -115,9 +116,7 @@ def _check_kind(raw: RawTable, roles: Mapping[str, int], request: Request) -> No
 
 def _check_units(raw: RawTable, roles: Mapping[str, int]) -> None:
     def unit(role: str) -> str:
-        name = raw.name(roles[role]) if role in roles else ""
-        bracketed = re.search(r"[(\[](.*)[)\]]", name)
-        return str(bracketed[1] if bracketed else raw.units.get(name, "")).strip("()[] ").lower()
+        return unit_in(raw, roles[role]).lower() if role in roles else ""
 
     for role, (wrong, right) in _WRONG_UNITS.items():
         if re.fullmatch(wrong, unit(role)) and (role != "error" or unit(role) != unit("value")):

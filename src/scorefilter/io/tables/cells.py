@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError
+from scorefilter.netcdf.units import Measure
 from scorefilter.run.axes import Axes
 from scorefilter.times.stamps import Stamps
 
@@ -32,6 +33,8 @@ class RawTable:
     levels: int = 0  # how many of the first columns come from a pandas index
     stamps: Stamps | None = None  # the times, where the source says how to read them
     axes: Axes | None = None
+    measures: Mapping[str, Measure] = field(default_factory=dict)  # what attributes say, by name
+    field_units: Mapping[str, str] = field(default_factory=dict)  # of each field among records
 
     @property
     def width(self) -> int:

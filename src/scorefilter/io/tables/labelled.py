@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +22,7 @@ from scorefilter.netcdf.values import auxiliaries, named_in, unpacked, valid_val
 from scorefilter.numerics.names import fold
 from scorefilter.run.axes import Axes
 from scorefilter.times.stamps import Stamps
-from scorefilter.times.variables import times_of, variable_time_rank
+from scorefilter.times.variables import times_of, variable_time_rank, with_dates
 
 Labelled = Callable[[xr.DataArray | xr.Dataset, str, Options], RawTable]
 
@@ -36,11 +34,7 @@ _SPACE = {"x", "y", "z", *LATITUDE, *LONGITUDE, "level", "depth", "field"}
 def read_netcdf(path: Path, source: str, options: Options, labelled: Labelled) -> RawTable:
     """Return the cells that `labelled` makes of a netCDF file."""
     with parsing(source, "netCDF"), opened(path, source) as data:
-        # Times that NumPy cannot hold stay numbers, with their unit, epoch and calendar.
-        with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
-            coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-            data = xr.decode_cf(data, decode_times=coder, decode_timedelta=False)
-        return labelled(data, source, options)
+        return labelled(with_dates(data), source, options)
 
 
 def from_xarray(data: xr.DataArray | xr.Dataset, source: str, options: Options) -> RawTable:

@@ -1,5 +1,6 @@
 """Find the header and the data among the rows of a text file or a sheet."""
 
+import math
 import re
 import warnings
 from collections import Counter
@@ -33,6 +34,9 @@ def arrange(
     while rows and not rows[-1][1]:
         rows.pop()
     if not any(_filled(cells) for _, cells in rows):
+        for _, words in comments[-1:]:
+            if header := _commented_header(comments, math.inf, len(words), options):
+                return _without_rows(header, source, unit)
         raise InputError(f"{source} has no rows of data. Export the table again.")
     if options.missing:  # a code such as MM may also head the months
         heads = {n for n, cells in rows[:_SAMPLE_ROWS] if date_parts(cells)}
@@ -48,8 +52,8 @@ def arrange(
     end = len(body)
     while end and not _filled(body[end - 1][1]):
         end -= 1
-    if not end:
-        raise InputError(f"{source} has no rows of numbers under its header. Check the export.")
+    if not end:  # Among records, that is a time without observations.
+        return _without_rows(header, source, unit)
     blanks = [number for at, (number, cells) in enumerate(body) if at >= end or not cells]
     body = [row for row in body[:end] if row[1]]
 
@@ -63,6 +67,12 @@ def arrange(
     below = next((row for number, row in rows[:start] if header and number > header[0]), [])
     units, lines = dict(zip(names or (), below, strict=False)), [number for number, _ in body]
     return RawTable(source, frame, kept, units, lines, unit, blanks=blanks)
+
+
+def _without_rows(header: Row | None, source: str, unit: str) -> RawTable:
+    names = tuple(_names(header[1], [])) if header else ()
+    cells = pd.DataFrame(columns=range(len(names)), dtype=object)
+    return RawTable(source, cells, names, lines=[], unit=unit)
 
 
 def _is_empty(cell: object) -> bool:
@@ -191,7 +201,7 @@ def _warn_of_numbered_header(body: list[Row], source: str, unit: str) -> None:
         )
 
 
-def _commented_header(comments: list[Row], line: int, width: int, options: Options) -> Row | None:
+def _commented_header(comments: list[Row], line: float, width: int, options: Options) -> Row | None:
     """Return a header such as "# time y", which numpy.savetxt writes as a comment."""
     fitting = {
         number: cells

@@ -104,7 +104,9 @@ def _from_sample(text: str, source: str, options: Options, preview: Preview) -> 
 
 def _from_lines(numbered: Iterable[Line], source: str, options: Options) -> RawTable:
     lines, comments = _set_comments_aside(numbered)
-    separator = _separator([line for _, line in lines], options)
+    # The header of a table without rows may be a comment.
+    written = [line for _, line in lines if line.strip()] or [line for _, line in comments[-1:]]
+    separator = _separator(written, options)
     count = sum(len(line.split(separator.strip(" ") or None)) for _, line in lines)
     limits.check_size(source, count, limits.TEXT_CELLS, "cells")
 
@@ -130,7 +132,11 @@ def _separator(lines: list[str], options: Options) -> str:
     """Choose by the last lines, which titles cannot mislead."""
     last = islice((line for line in reversed(lines) if re.search(r"\d", line)), 50)
     sample = [_QUOTED.sub("0", line)[:10_000] for line in last]
-    sample = sample or [line[:10_000] for line in lines[:50] if line.strip()]
+    wordy = not any(map(_STARTS_WITH_DIGIT.match, sample)) and not re.search(
+        r"\d", "".join(lines[-1:])
+    )
+    if wordy:  # A header alone, or rows in which all is missing.
+        sample = [line[:10_000] for line in lines[-1:]]
     # Of a short file the sample takes in the titles too, but they seldom start with a digit.
     if sample and _STARTS_WITH_DIGIT.match(sample[0]):
         sample = list(filter(_STARTS_WITH_DIGIT.match, sample))
@@ -154,7 +160,7 @@ def _separator(lines: list[str], options: Options) -> str:
         spaced = all(len(row) > 1 and not any(map(is_word, row)) for row in fields)
         with_commas = (field for row in fields for field in row if "," in field)
         return _WHITESPACE if spaced and all(map(_COMMA_NUMBER.fullmatch, with_commas)) else ","
-    several = sum(len(row) > 1 and any(map(is_datum, row)) for row in fields)
+    several = sum(len(row) > 1 and (wordy or any(map(is_datum, row))) for row in fields)
     return _WHITESPACE if 2 * several >= max(len(fields), 1) else _ONE_COLUMN
 
 
