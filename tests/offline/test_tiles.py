@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+import submitit
 import xarray as xr
 
 import scorefilter as sf
@@ -116,3 +117,32 @@ def test_tiles_run_in_other_processes(kind, ocean, files, tmp_path, request):
     data["temp"][4, 0, 5, 5] = np.nan
     with pytest.raises(sf.InputError, match=r"m4/restart.nc differs"):
         sf.analyse(files(data), records, filter, executor=executor)
+
+
+@pytest.mark.parametrize("filter", [sf.LETKF(radius=300), sf.EnKF()])
+def test_an_error_too_small_to_square_is_our_own_error(filter, ocean, threads):
+    data, records = ocean()
+    for executor in (None, threads):
+        with pytest.raises(sf.FilterError, match="not finite"):
+            sf.analyse(data, records.assign(error=1e-200), filter, reject=None, executor=executor)
+
+
+def test_members_in_single_precision_are_analysed_to_its_last_digits(ocean, threads):
+    data, records = ocean()
+    data = data.assign(temp=data["temp"] + 280).astype("f4")
+    records["value"] += 280 * (records["field"] == "temp")
+    filter, options = sf.LETKF(radius=300, inflation="auto"), {"scale": {"depth": 5}}
+
+    tiled = sf.analyse(data, records, filter, executor=threads, **options).members
+
+    whole = sf.analyse(data.astype(float), records, filter, **options).members
+    xr.testing.assert_allclose(tiled, whole, rtol=2e-7, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_error_of_a_task_that_ran_as_a_job_comes_back_as_it_is(ocean, files, tmp_path):
+    data, records = ocean(2)
+    data["temp"][1, 0, 5, 5] = np.inf
+    executor = submitit.AutoExecutor(tmp_path / "jobs", cluster="local")
+    with pytest.raises(sf.InputError, match=r"m1/restart.nc differs"):
+        sf.analyse(files(data), records, sf.EnKF(), executor=executor)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from scorefilter.errors import InputError, warn
 from scorefilter.geometry.base import Geometry
+from scorefilter.geometry.metric import Metric
 from scorefilter.numerics.chunks import rows_per_chunk
 from scorefilter.numerics.memory import total_memory
 
@@ -57,6 +58,29 @@ class Window:
     share: Tensor
 
 
+class Neighbours:
+    """Finds the sensors that a taper reaches from any node. A position with a NaN is nowhere."""
+
+    def __init__(self, metric: Metric, positions: np.ndarray, radius: float) -> None:
+        self.metric, self.positions, self.radius = metric, positions, radius
+        self.placed = np.flatnonzero(~np.isnan(positions).any(1))
+        self._tree = metric.tree(positions[self.placed])
+        self._reach = metric.chord(2 * radius)
+
+    def counts(self, nodes: np.ndarray) -> np.ndarray:
+        """Return how many sensors each of the nodes (count, axes) sees."""
+        centres = self.metric.embed(nodes)
+        return self._tree.query_ball_point(centres, self._reach, return_length=True)
+
+    def of(self, nodes: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a `Window`'s sensors and root weights, for nodes that see at `most` so many."""
+        centres, ranks = self.metric.embed(nodes), range(1, max(1, most) + 1)
+        found = self._tree.query(centres, ranks, distance_upper_bound=self._reach)[1]
+        near = self.placed.take(found, mode="wrap")
+        distance = self.metric.distance(self.positions.take(near, 0), nodes[:, None])
+        return near, np.sqrt(taper(distance, self.radius)) * (found < len(self.placed))
+
+
 class Windows:
     """The sensors near every node of a geometry, found at a cost linear in the number of both."""
 
@@ -69,27 +93,21 @@ class Windows:
         gap: float = NODE_GAP,
     ) -> None:
         """Find the windows of sensors at `positions` (sensors, axes), where NaN is nowhere."""
-        placed = np.flatnonzero(~np.isnan(positions).any(1))
+        neighbours = Neighbours(geometry, positions, radius)
         nodes, cells, shares = geometry.nodes(gap * radius)
-        tree, reach = geometry.tree(positions[placed]), geometry.chord(2 * radius)
-        if BYTES_A_PAIR * len(nodes) * len(placed) > ALWAYS_FITS:
+        if BYTES_A_PAIR * len(nodes) * len(neighbours.placed) > ALWAYS_FITS:
             # A few nodes show how full the windows are, long before memory would run out.
-            probes = geometry.embed(nodes[:: max(1, len(nodes) // 256)])
-            crowd = tree.query_ball_point(probes, reach, return_length=True).mean()
+            crowd = neighbours.counts(nodes[:: max(1, len(nodes) // 256)]).mean()
             _require_room(radius, len(nodes), crowd)
         fields = geometry.cells * np.arange(geometry.layers)[:, None]
         self._batches: list[Window] = []
         self._cut: dict[int, list[Window]] = {}
         for start in range(0, len(nodes), SEARCHED):
             rows = slice(start, start + SEARCHED)
-            centres = geometry.embed(nodes[rows])
-            count = max(1, tree.query_ball_point(centres, reach, return_length=True).max())
-            found = tree.query(centres, range(1, count + 1), distance_upper_bound=reach)[1]
-            near = placed[found % len(placed)]
-            weight = taper(geometry.distance(positions[near], nodes[rows, None]), radius)
+            near, root_weight = neighbours.of(nodes[rows], neighbours.counts(nodes[rows]).max())
             parts = (
                 near,
-                np.sqrt(weight) * (found < len(placed)),
+                root_weight,
                 (cells[rows, None] + fields).reshape(len(near), -1),
                 np.tile(shares[rows], geometry.layers),
             )

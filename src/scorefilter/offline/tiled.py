@@ -18,6 +18,7 @@ from scorefilter.filters.analysis import screened
 from scorefilter.filters.base import Info, State
 from scorefilter.filters.ensemble.enkf import EnKF
 from scorefilter.filters.ensemble.inflation import spread_out
+from scorefilter.filters.ensemble.local import LocalSolve
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.windows import NODE_GAP, warn_if_short
@@ -31,7 +32,7 @@ from scorefilter.observations.stations import Footprints, Stations
 from scorefilter.offline import tiles
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import Outline, Trace
-from scorefilter.offline.transforms import Finish, Readings, Summary, analyse_tile
+from scorefilter.offline.transforms import Finish, Summary, Update, analyse_tile
 from scorefilter.offline.writing import Analysed
 
 # An ensemble of more numbers than this is analysed in tiles, if its filter allows.
@@ -65,7 +66,7 @@ class Tiled:
         for name, edge in zip(("low", "high"), edges or (), strict=False):
             parts = zip(geometry.parts, geometry.slices, strict=True)
             fields = [field.unpack(edge.numpy()[rows], ()).values for field, rows in parts]
-            np.save(folder / f"{name}.npy", self.tiles.vector(fields))
+            tiles.store(folder, name, self.tiles.vector(fields))
 
     def read(
         self, members: list[Member], outline: Outline, given: Observations, own: np.ndarray | None
@@ -109,18 +110,19 @@ class Tiled:
         y = given.y.masked_fill(torch.from_numpy(~used), torch.nan)
         likelihood = Likelihood(sensors, y, given.time)
         noise = None if filter.square_root else filter.noise(len(x), likelihood.size, generator, x)
-        readings = Readings(
+        solve = LocalSolve.of(x, likelihood, noise, filter.regulated)
+        placed = used & ~np.isnan(positions).any(1) & (filter.radius is not None)
+        update = Update(
+            solve,
             self.geometry.metric(),
-            positions[used],
-            (likelihood.residual(x) / likelihood.noise.std).T.contiguous().numpy(),
-            None if noise is None else noise.T.contiguous().numpy(),
             filter.radius,
-            filter.regulated,
+            np.where(placed[:, None], positions, np.nan),
+            np.flatnonzero(used & ~placed),
         )
-        tiles.share(self.folder, "readings", readings)
+        tiles.share(self.folder, "update", update)
 
         adapts, share, shifted = filter.inflation == "auto", 0.0, x
-        analysis = self._own_analysis(readings, positions) if self.own else None
+        analysis = self._own_analysis(update, positions) if self.own else None
         if adapts:
             # The share depends on what the update leaves of the innovations, at every tile.
             first = self._sweep(None).analysis if analysis is None else analysis
@@ -142,17 +144,27 @@ class Tiled:
         analysis, freedom, inflation = zip(*run_all(calls, self.executor), strict=True)
         return Summary(np.sum(analysis, 0), float(np.mean(freedom)), float(np.mean(inflation)))
 
-    def _own_analysis(self, readings: Readings, positions: np.ndarray) -> np.ndarray:
-        """Return the analysed mean of the user's values, each by a node at its own record."""
-        keys = np.zeros((len(positions), 1))
-        if readings.radius is not None:
-            keys = self.geometry.embed(positions)
-            keys = (keys / (CLOSE * readings.radius)).round() if len(keys) > MANY else keys
-        _, first, node = np.unique(keys + 0.0, return_index=True, return_inverse=True, axis=0)
-        batches = 1 + len(first) * self.filter.samples**2 // tiles.TILE_VALUES
-        parts = np.array_split(positions[first], min(batches, len(first)))
-        weights = torch.cat([readings.transforms(nodes)[0].mean(1) for nodes in parts])
-        return (weights[node.ravel()].T * self.values).sum(0).numpy()
+    def _own_analysis(self, update: Update, positions: np.ndarray) -> np.ndarray:
+        """Return the analysed mean of the user's values, each by a node at its own record.
+
+        A record without a place is analysed without localisation.
+        """
+        weights = self.values.new_empty(self.values.T.shape)
+        placed = ~np.isnan(positions).any(1) & (update.radius is not None)
+        if not placed.all():
+            everywhere = np.arange(len(positions))
+            whole = replace(update, radius=None, everywhere=everywhere)
+            weights[~placed] = whole.transforms(positions[:1])[0].mean(1)
+        if placed.any():
+            assert update.radius is not None
+            keys = self.geometry.embed(positions[placed])
+            keys = (keys / (CLOSE * update.radius)).round() if len(keys) > MANY else keys
+            _, first, node = np.unique(keys + 0.0, return_index=True, return_inverse=True, axis=0)
+            batches = 1 + len(first) * self.filter.samples**2 // tiles.TILE_VALUES
+            parts = np.array_split(positions[placed][first], min(batches, len(first)))
+            by_node = torch.cat([update.transforms(nodes)[0].mean(1) for nodes in parts])
+            weights[placed] = by_node[node.ravel()]
+        return (weights.T * self.values).sum(0).numpy()
 
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member, once, in any process."""

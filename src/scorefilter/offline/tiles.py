@@ -3,6 +3,7 @@
 Tasks exchange arrays as files in one folder. Each file has one writer, as a cluster needs.
 """
 
+import errno
 import math
 import pickle
 from dataclasses import dataclass
@@ -85,18 +86,23 @@ class Tiles:
         """Return a member's fields as the vector."""
         found = np.empty(self.starts[-1, -1], np.result_type(*fields))
         for k, values in enumerate(fields):
-            flat = values.transpose(self.orders[k]).reshape(self.layers[k], -1)
+            flat = np.ascontiguousarray(values.transpose(self.orders[k]), found.dtype)
+            flat = flat.reshape(self.layers[k], -1)
             for own, starts in zip(self.columns, self.starts, strict=True):
                 block = found[starts[k] : starts[k + 1]].reshape(self.layers[k], -1)
-                block[:] = flat.take(own[k], 1)
+                # Only with a mode that checks nothing does `take` write in place.
+                flat.take(own[k], 1, out=block, mode="clip")
         return found
 
-    def fields(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Undo `vector`, with NaN in the columns that it leaves out."""
-        found = []
+    def fields(self, pieces: list[np.ndarray]) -> list[np.ndarray]:
+        """Undo `vector`, given each tile's piece of it, with NaN in the columns left out."""
+        found, starts = [], self.starts - self.starts[:, :1]
         for k, (shape, order) in enumerate(zip(self.shapes, self.orders, strict=True)):
-            blocks = [vector[s[k] : s[k + 1]].reshape(self.layers[k], -1) for s in self.starts]
-            blocks.append(np.full((self.layers[k], 1), np.nan, vector.dtype))
+            blocks = [
+                piece[own[k] : own[k + 1]].reshape(self.layers[k], -1)
+                for piece, own in zip(pieces, starts, strict=True)
+            ]
+            blocks.append(np.full((self.layers[k], 1), np.nan, pieces[0].dtype))
             held = np.concatenate([own[k] for own in self.columns])
             place = np.full(math.prod(shape) // self.layers[k], len(held))
             place[held] = np.arange(len(held))
@@ -130,6 +136,15 @@ def shared(folder: Path, name: str) -> Any:
     return pickle.loads((folder / name).read_bytes())
 
 
+def store(folder: Path, name: str, array: np.ndarray) -> None:
+    """Store an array for `stored`."""
+    try:
+        np.save(folder / f"{name}.npy", array)
+    except OSError as error:
+        # NumPy reports a full disk as a short write, with no error number.
+        raise OSError(error.errno or errno.ENOSPC, error.strerror or str(error)) from error
+
+
 def stored(folder: Path, name: str, part: slice | int) -> np.ndarray:
     """Return a part of a stored array, as a view of the file."""
     return np.load(folder / f"{name}.npy", mmap_mode="r")[part]
@@ -142,7 +157,7 @@ def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
     vector = plan.tiles.vector(fields)
     if plan.bounded:
         vector.clip(*(stored(folder, name, slice(None)) for name in ("low", "high")), out=vector)
-    np.save(folder / f"forecast{row}.npy", vector)
+    store(folder, f"forecast{row}", vector)
     places, weights = plan.footprints
     return (vector[places] * weights).sum(1), trace
 
@@ -151,7 +166,8 @@ def collect(folder: Path, row: int, analysed: bool) -> list[np.ndarray]:
     """Return a member's fields, from the analysed tiles or else from its forecast."""
     tiles: Tiles = shared(folder, "tiles")
     if not analysed:
-        return tiles.fields(stored(folder, f"forecast{row}", slice(None)))
+        vector = stored(folder, f"forecast{row}", slice(None))
+        return tiles.fields(np.split(vector, tiles.starts[1:, 0]))
     (folder / f"forecast{row}.npy").unlink(missing_ok=True)
-    parts = [stored(folder, f"tile{k}", row).copy() for k in range(len(tiles.starts))]
-    return tiles.fields(np.concatenate(parts))
+    # Each map holds a file open, and there may be more tiles than a process may have of those.
+    return tiles.fields([stored(folder, f"tile{k}", row).copy() for k in range(len(tiles.starts))])

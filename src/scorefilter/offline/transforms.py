@@ -1,4 +1,4 @@
-"""The ensemble Kalman analysis of one tile.
+"""Streaming one tile through the LETKF's solve.
 
 At a node, the analysis is a matrix M that multiplies the members. Each cell interpolates the
 matrices of its nodes, as in `local_analysis`, so a tile needs no cell of any other.
@@ -6,7 +6,6 @@ matrices of its nodes, as in `local_analysis`, so a tile needs no cell of any ot
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,71 +14,80 @@ import torch
 from torch import Tensor
 
 from scorefilter.errors import FilterError
-from scorefilter.filters.ensemble.inflation import relaxed, restored
-from scorefilter.filters.ensemble.local import moves
+from scorefilter.filters.ensemble.inflation import relaxed, restored, spread_out
+from scorefilter.filters.ensemble.local import LocalSolve
 from scorefilter.geometry.interpolation import Corners
 from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import Metric
-from scorefilter.geometry.windows import Window, taper
+from scorefilter.geometry.windows import Neighbours
 from scorefilter.numerics.chunks import CPU_ELEMENTS
-from scorefilter.offline.tiles import Plan, shared, stored
+from scorefilter.offline.tiles import Plan, shared, store, stored
+
+NOT_FINITE = "The analysis is not finite. Check the records' values and errors."
+# Each level of nodes that a field uses, the layers that it serves, and its share in each.
+Levels = list[tuple[int, slice, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Readings:
-    """The records that are assimilated, as the nodes see them.
+class Update:
+    """The local solve, and where its records are.
 
     Attributes:
-        scaled, perturbations: (records, members) y − g(x) and ε, in the records' errors.
-        radius: None if every node sees every record in full.
+        positions: (records, axes), with NaN for those that no taper reaches.
+        everywhere: The records that every node sees in full. Without a radius, those are all.
     """
 
+    solve: LocalSolve
     metric: Metric
-    positions: np.ndarray
-    scaled: np.ndarray
-    perturbations: np.ndarray | None
     radius: float | None
-    regulated: bool
+    positions: np.ndarray
+    everywhere: np.ndarray
 
     def transforms(self, nodes: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return M (nodes, members, members), and each node's degrees of freedom for signal."""
-        scaled, size = torch.from_numpy(self.scaled), self.scaled.shape[1]
-        noise = None if self.perturbations is None else torch.from_numpy(self.perturbations)
-        variance = scaled.var(1) if self.regulated else None
-        eye = torch.eye(size, dtype=scaled.dtype, device="cpu")
-        found, freedom = eye.repeat(len(nodes), 1, 1), eye.new_zeros(len(nodes))
+        size = self.solve.scaled.shape[1]
+        found = torch.eye(size, dtype=torch.float64, device="cpu").repeat(len(nodes), 1, 1)
+        freedom = found.new_zeros(len(nodes))
         for rows, near, root_weight in self._windows(nodes):
-            unused = eye.new_zeros(0)
-            window = Window(torch.from_numpy(near), torch.from_numpy(root_weight), unused, unused)
-            anomalies = (eye - 1 / size).expand(len(near), -1, -1)
-            shifts, freedom[rows] = moves(window, anomalies, scaled, noise, variance)
-            found[rows] += shifts
+            if len(self.everywhere):
+                near = np.hstack([near, np.tile(self.everywhere, (len(rows), 1))])
+                root_weight = np.hstack([root_weight, np.ones((len(rows), len(self.everywhere)))])
+            try:
+                moves, freedom[rows] = self.solve.transforms(
+                    torch.from_numpy(near), torch.from_numpy(root_weight)
+                )
+            except torch.linalg.LinAlgError:
+                raise FilterError(NOT_FINITE) from None
+            found[rows] += moves
         return found, freedom
 
     def _windows(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield batches of the nodes that see any record, those records, and their root tapers."""
-        metric, count, size = self.metric, *self.scaled.shape
-        if self.radius is None:
-            yield np.arange(1), np.arange(count)[None], np.ones((1, count))
-            return
-        middle = nodes[len(nodes) // 2]
-        reach = metric.distance(nodes, middle).max() + 2 * self.radius
-        close = np.flatnonzero(metric.distance(self.positions, middle) <= reach)
-        if not len(close):
-            return
-        tree, reach = metric.tree(self.positions[close]), metric.chord(2 * self.radius)
-        centres, points = metric.embed(nodes), metric.embed(self.positions[close])
-        counts = tree.query_ball_point(centres, reach, return_length=True)
+        """Yield batches of the nodes that see any record, the near ones, and their root tapers."""
+        neighbours, counts = self._neighbours(nodes), np.zeros(len(nodes), int)
+        if neighbours is not None:
+            counts = neighbours.counts(nodes)
+        seen, size = counts + len(self.everywhere), self.solve.scaled.shape[1]
         # Nodes with about as many records share a batch, which then needs little padding.
-        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        order = np.argsort(-seen, kind="stable")[: np.count_nonzero(seen)]
         while len(order):
-            most = counts[order[0]]
-            rows, order = np.split(order, [1 + 2 * CPU_ELEMENTS // (size * max(most, size))])
-            real, near = np.arange(most) < counts[rows, None], np.zeros((len(rows), most), int)
-            lists = tree.query_ball_point(centres[rows], reach, return_sorted=False)
-            near[real] = np.fromiter(chain.from_iterable(lists), int, counts[rows].sum())
-            weight = taper(metric.apart(points.take(near, 0), centres[rows, None]), self.radius)
-            yield rows, close[near], np.sqrt(weight) * real
+            batch = 1 + 2 * CPU_ELEMENTS // (size * max(seen[order[0]], size))
+            rows, order = np.split(order, [batch])
+            if neighbours is None:
+                yield rows, np.zeros((len(rows), 0), int), np.zeros((len(rows), 0))
+            else:
+                yield rows, *neighbours.of(nodes[rows], counts[rows[0]])
+
+    def _neighbours(self, nodes: np.ndarray) -> Neighbours | None:
+        """Return a search among the few records that can reach these nodes, if there are any."""
+        if self.radius is None:
+            return None
+        middle = nodes[len(nodes) // 2]
+        reach = self.metric.distance(nodes, middle).max() + 2 * self.radius
+        if not (close := self.metric.distance(self.positions, middle) <= reach).any():
+            return None
+        return Neighbours(
+            self.metric, np.where(close[:, None], self.positions, np.nan), self.radius
+        )
 
 
 @dataclass(frozen=True)
@@ -96,6 +104,21 @@ class Finish:
     inflation: float
     relaxation: float
     share: float
+
+    def inflated(self, forecast: Tensor, z: Tensor) -> tuple[Tensor, float]:
+        """Apply the factors that vary from cell to cell, and return the mean automatic one.
+
+        Shapes: the forecast and its analysis z are (columns, members, layers).
+        """
+        if not self.relaxation and not self.share:
+            return z, 1.0
+        before, after = (own.transpose(0, 1).flatten(1).double() for own in (forecast, z))
+        automatic = restored(before, after, self.share)
+        factor = automatic * self.inflation
+        if self.relaxation:
+            factor *= relaxed(before, after, self.relaxation)
+        after = spread_out(after, factor, False, torch.Generator())
+        return after.unflatten(1, (len(z), -1)).transpose(0, 1), float(automatic.mean())
 
 
 class Summary(NamedTuple):
@@ -115,95 +138,64 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
     """Analyse a tile and store its members. Without `finish`, only report on the update."""
     plan: Plan = shared(folder, "plan")
     stencils: Stencils = shared(folder, "stencils")
-    readings: Readings = shared(folder, "readings")
-    columns = plan.tiles.columns[tile]
-    starts = plan.tiles.starts[tile]
-    size = readings.scaled.shape[1]
+    update: Update = shared(folder, "update")
+    columns, starts = plan.tiles.columns[tile], plan.tiles.starts[tile]
     corners = [(h[own], w[own]) for (h, w), own in zip(stencils.columns, columns, strict=True)]
     places = np.unique(np.concatenate([h[w > 0] for h, w in corners]))
     nodes = stencils.places[places, None] + stencils.levels
-    matrices, freedom = readings.transforms(nodes.reshape(-1, nodes.shape[2]))
+    matrices, freedom = update.transforms(nodes.reshape(-1, nodes.shape[2]))
     if finish is not None:
         matrices = torch.from_numpy(finish.mixing) @ matrices
-    matrices = matrices.reshape(len(places), -1, size, size)
 
-    span = slice(starts[0], starts[-1])
-    members = [stored(folder, f"forecast{row}", span) for row in range(size)]
-    x, mean, factors = np.stack(members), np.empty(starts[-1] - starts[0]), list[float]()
-    del members
-    edges = [stored(folder, name, span) for name in ("low", "high")] if plan.bounded else []
+    span, size = slice(starts[0], starts[-1]), matrices.shape[1]
+    x = np.stack([stored(folder, f"forecast{row}", span) for row in range(size)])
+    # M multiplies differences between members, so the members' own precision is enough for it.
+    matrices = matrices.to(torch.from_numpy(x).dtype).unflatten(0, (len(places), -1))
+    if not matrices.isfinite().all():
+        raise FilterError(NOT_FINITE)
+    factors = []
     for k, ((h, w), layers) in enumerate(zip(corners, stencils.layers, strict=True)):
-        own, shape = slice(*starts[k : k + 2] - starts[0]), (len(layers[0]), len(h))
-        block, means = torch.from_numpy(x[:, own]).view(size, *shape), mean[own].reshape(shape)
+        own = torch.from_numpy(x[:, starts[k] - starts[0] : starts[k + 1] - starts[0]])
+        block, levels = own.view(size, len(layers[0]), len(h)), _by_level(layers)
         h = np.searchsorted(places, h).clip(max=len(places) - 1)
-        levels, step = _by_level(layers), 1 + CPU_ELEMENTS // (size * max(size, shape[0]))
+        step = 1 + 2 * CPU_ELEMENTS // (size * max(size, len(layers[0])))
         for part in (slice(start, start + step) for start in range(0, len(h), step)):
-            forecast = (
-                block[..., part]
-                .permute(2, 0, 1)
-                .to(matrices, memory_format=torch.contiguous_format)
-            )
+            forecast = block[..., part].permute(2, 0, 1).contiguous()
             z = _moved(forecast, matrices, (h[part], w[part]), levels)
             if finish is not None:
-                z = _inflated(forecast, z, finish, factors)
-                if edges:
-                    z = z.clamp_(
-                        *(torch.tensor(e[own].reshape(shape)[:, part].T[:, None]) for e in edges)
-                    )
-                block[..., part] = z.permute(1, 2, 0)
-            means[:, part] = z.mean(1).T.numpy()
-    if not np.array_equal(np.isfinite(mean), np.isfinite(stored(folder, "forecast0", span))):
-        raise FilterError("The analysis is not finite. Check the records' values and errors.")
+                z, factor = finish.inflated(forecast, z)
+                factors.append(factor)
+            block[..., part] = z.permute(1, 2, 0)
     if finish is not None:
-        np.save(folder / f"tile{tile}.npy", x)
+        if plan.bounded:
+            x.clip(stored(folder, "low", span), stored(folder, "high", span), out=x)
+        store(folder, f"tile{tile}", x)
     at, weights = plan.footprints
     rows, corner = np.nonzero((span.start <= at) & (at < span.stop))
-    terms = mean[at[rows, corner] - span.start] * weights[rows, corner]
+    terms = x.take(at[rows, corner] - span.start, 1).mean(0, float) * weights[rows, corner]
     return Summary(
         np.bincount(rows, terms, len(at)), float(freedom.mean()), float(np.mean(factors or 1))
     )
 
 
-def _by_level(layers: Corners) -> list[tuple[int, Tensor, Tensor]]:
-    """Return each level of nodes that a field uses, the layers that it serves, and its shares."""
+def _by_level(layers: Corners) -> Levels:
     shares = np.zeros((layers[0].max() + 1, len(layers[0])))
     np.add.at(shares, (layers[0].T, np.arange(len(layers[0]))), layers[1].T)
-    served = ((level, np.flatnonzero(row), row) for level, row in enumerate(shares))
-    return [
-        (v, torch.from_numpy(at), torch.from_numpy(row[at])) for v, at, row in served if len(at)
-    ]
+    served = ((level, np.flatnonzero(row)) for level, row in enumerate(shares))
+    spans = [(level, slice(at[0], at[-1] + 1)) for level, at in served if len(at)]
+    return [(level, span, shares[level, span]) for level, span in spans]
 
 
-def _moved(
-    x: Tensor, matrices: Tensor, corners: Corners, levels: list[tuple[int, Tensor, Tensor]]
-) -> Tensor:
+def _moved(x: Tensor, matrices: Tensor, corners: Corners, levels: Levels) -> Tensor:
     """Return Mx, for x (columns, members, layers) and M (places, levels, members, members)."""
     places, corner = np.unique(corners[0], return_inverse=True)
     weights = np.zeros((len(x), len(places)))
     np.add.at(weights, (np.arange(len(x))[:, None], corner.reshape(len(x), -1)), corners[1])
     # The rows of M sum to 1. Taking a member off first keeps a constant cell exactly constant.
-    offsets, found = x - x[:, :1], x[:, :1].expand_as(x)
-    found = found.clone() if len(levels) > 1 else found
+    offsets, found = x - x[:, :1], torch.zeros_like(x)
     for level, served, shares in levels:
         own = matrices[places, level]
         if len(places) > 1:
-            own = (torch.from_numpy(weights) @ own.flatten(1)).view(-1, *own.shape[1:])
-        own = own.expand(len(x), -1, -1)
-        if len(levels) == 1:
-            return torch.baddbmm(found, own, offsets)
-        found.index_add_(2, served, own @ (offsets[..., served] * shares))
-    return found
-
-
-def _inflated(forecast: Tensor, z: Tensor, finish: Finish, factors: list[float]) -> Tensor:
-    """Apply the factors that vary from cell to cell, and note those of automatic inflation."""
-    if not finish.relaxation and not finish.share:
-        return z
-    before, after = forecast.transpose(0, 1).flatten(1), z.transpose(0, 1).flatten(1)
-    factor = restored(before, after, finish.share)
-    factors.append(float(factor.mean()))
-    if finish.relaxation:
-        factor = factor * relaxed(before, after, finish.relaxation)
-    offsets = z - z[:, :1]
-    anomalies = offsets - offsets.mean(1, keepdim=True)
-    return z + anomalies * (factor.view(len(z), 1, -1) * finish.inflation - 1)
+            own = (torch.from_numpy(weights).to(x) @ own.flatten(1)).view(-1, *own.shape[1:])
+        found[..., served].addcmul_(own @ offsets[..., served], torch.from_numpy(shares).to(x))
+    return found.add_(x[:, :1])

@@ -22,6 +22,9 @@ def singular(s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if not values.numel() or values.max().item() <= STIFF**0.5:
         return u, values, vh
     top = values[..., :1]
+    if top.square().isinf().any():
+        # The gain would come out as 0, as if the sharpest observation said nothing.
+        raise torch.linalg.LinAlgError("An observation's error is too small to square.")
     return u, values.masked_fill((values < 1e-14 * top) & (top.square() > STIFF), 0), vh
 
 

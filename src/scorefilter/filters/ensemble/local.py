@@ -6,7 +6,7 @@ its distance. One solve serves every field, and cells between nodes interpolate 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -30,7 +30,9 @@ def require_positions(model: Model) -> None:
 
 def tapered(scaled: Tensor, window: Window) -> Tensor:
     """Return (nodes, near, samples): the rows of independent readings that each node sees."""
-    return scaled[window.sensors].mul_(window.root_weight[..., None])
+    # This is ten times as fast as scaled[window.sensors].
+    rows = scaled.index_select(0, window.sensors.flatten()).unflatten(0, window.sensors.shape)
+    return rows.mul_(window.root_weight[..., None])
 
 
 class Readings:
@@ -100,6 +102,62 @@ class Patches:
         return self._sum.T
 
 
+@dataclass(frozen=True)
+class LocalSolve:
+    """All that the analysis at any node needs of the observations.
+
+    Attributes:
+        scaled, perturbations: (sensors, samples) y − g(x) and ε, in the noise's sd.
+        variance: (sensors,) that of `scaled`, if the taper is regulated.
+        near: Gives the rows of either that the nodes of a window see.
+    """
+
+    scaled: Tensor
+    perturbations: Tensor | None
+    variance: Tensor | None
+    near: Callable[[Tensor, Window], Tensor]
+
+    @classmethod
+    def of(
+        cls, x: Tensor, likelihood: Likelihood, perturbations: Tensor | None, regulated: bool
+    ) -> "LocalSolve":
+        """Prepare for the ensemble x (samples, dim), with whitened `perturbations` (samples, m)."""
+        readings, correlation = Readings(likelihood), likelihood.noise.correlation
+        scaled = readings.scaled(likelihood.ensemble_residual(x))
+        if perturbations is not None:
+            if correlation is not None:
+                perturbations = perturbations @ torch.linalg.cholesky(correlation).T
+            perturbations = likelihood.scatter(perturbations, 0).T.contiguous()
+        # The plain function holds no geometry, and so is cheap to send to a worker.
+        near = tapered if correlation is None else readings.near
+        return cls(scaled, perturbations, scaled.var(1) if regulated else None, near)
+
+    def moves(self, window: Window, anomalies: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the members' moves at some nodes, and each node's degrees of freedom for signal.
+
+        If regulated, a taper w becomes w/(1 + (1 − w) v), where v is the observation's forecast
+        variance over its noise's (Nerger et al. 2012). A lone observation then has w times the
+        Kalman gain. Without that, a sharp one has nearly the whole gain wherever w is not tiny.
+
+        Shapes: the anomalies and the moves are (nodes, samples, patch).
+        """
+        root, noise = math.sqrt(self.scaled.shape[1] - 1), self.perturbations
+        if self.variance is not None:
+            damping = 1 + (1 - window.root_weight.square()) * self.variance[window.sensors]
+            window = replace(window, root_weight=window.root_weight / damping.sqrt())
+        white = self.near(self.scaled, window)
+        mean = white.mean(2, keepdim=True)
+        pulls = mean if noise is None else white + self.near(noise, window)
+        return _increments((mean - white).div_(root), pulls / root, anomalies, noise is None)
+
+    def transforms(self, sensors: Tensor, root_weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `moves` as matrices (nodes, samples, samples) that multiply any anomalies."""
+        size, no_cells = self.scaled.shape[1], sensors[:, :0]
+        centring = torch.eye(size, dtype=root_weight.dtype, device=root_weight.device) - 1 / size
+        window = Window(sensors, root_weight, no_cells, no_cells)
+        return self.moves(window, centring.expand(len(sensors), -1, -1))
+
+
 def local_analysis(
     x: Tensor,
     likelihood: Likelihood,
@@ -107,52 +165,15 @@ def local_analysis(
     perturbations: Tensor | None,
     regulated: bool = False,
 ) -> tuple[Tensor, float]:
-    """Return `global_analysis` done at each node, and the mean degrees of freedom for signal.
-
-    If `regulated`, a taper w becomes w/(1 + (1 − w) v), where v is the reading's forecast variance
-    over its noise's (Nerger et al. 2012). A lone reading then has w times the Kalman gain. Without
-    that, a sharp one has nearly the whole gain wherever w is not tiny.
-    """
-    sensors = likelihood.sensors
+    """Return `global_analysis` done at each node, and the mean degrees of freedom for signal."""
+    sensors, solve = likelihood.sensors, LocalSolve.of(x, likelihood, perturbations, regulated)
     assert sensors.geometry is not None
-    readings, patches = Readings(likelihood), Patches(x - centre(x), sensors.geometry.dim)
-    scaled = readings.scaled(likelihood.ensemble_residual(x))
-    if perturbations is not None:
-        if likelihood.noise.correlation is not None:
-            perturbations = perturbations @ torch.linalg.cholesky(likelihood.noise.correlation).T
-        perturbations = likelihood.scatter(perturbations, 0).T
-    signal, variance = [], scaled.var(1) if regulated else None
+    patches, signal = Patches(x - centre(x), sensors.geometry.dim), []
     for window in sensors.windows(likelihood.time, radius, x.device).batches(len(x)):
-        anomalies = patches.cut(window).mT
-        shifts, freedom = moves(window, anomalies, scaled, perturbations, variance, readings.near)
+        shifts, freedom = solve.moves(window, patches.cut(window).mT)
         patches.add(window, shifts.mT)
         signal.append(freedom)
     return x + patches.blended(), float(torch.cat(signal).mean())
-
-
-def moves(
-    window: Window,
-    anomalies: Tensor,
-    scaled: Tensor,
-    perturbations: Tensor | None,
-    variance: Tensor | None,
-    near: Callable[[Tensor, Window], Tensor] = tapered,
-) -> tuple[Tensor, Tensor]:
-    """Return the members' moves at some nodes, and each node's degrees of freedom for signal.
-
-    Args:
-        anomalies: (nodes, samples, patch), which is also the shape of the moves.
-        scaled, perturbations: (sensors, samples) y − g(x) and ε, in the noise's sd.
-        variance: (sensors,) that of `scaled`, if the taper is regulated.
-    """
-    root = math.sqrt(scaled.shape[1] - 1)
-    if variance is not None:
-        damping = 1 + (1 - window.root_weight.square()) * variance[window.sensors]
-        window = replace(window, root_weight=window.root_weight / damping.sqrt())
-    white = near(scaled, window)
-    mean = white.mean(2, keepdim=True)
-    pulls = mean if perturbations is None else white + near(perturbations, window)
-    return _increments((mean - white).div_(root), pulls / root, anomalies, pulls is mean)
 
 
 def _increments(
