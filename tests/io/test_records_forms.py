@@ -367,3 +367,24 @@ def test_each_channel_of_an_ioda_radiance_is_a_record(tmp_path):
     expected = [[1, 3, 250], [1, 4, 251], [2, 3, 252], [2, 4, 253]]
     assert found[["lat", "Channel", "value"]].values.tolist() == expected
     assert (found["time"] == pd.Timestamp("2020-01-01 06:00Z")).all()
+
+
+def test_a_table_whose_dates_became_serial_numbers_is_questioned(saved):
+    file = saved("time,y\n45304.25,1\n45305.25,2\n")
+    with pytest.warns(sf.FilterWarning, match="serial numbers"):
+        sf.read_table(file)
+    assert sf.read_table(file, time_column="time").times.tolist() == [45304.25, 45305.25]
+
+
+def test_a_river_gauge_is_read_as_its_agency_publishes_it(saved):
+    lines = [
+        "# A notice",
+        "agency_cd site_no datetime tz_cd 1_00065 1_00065_cd",
+        "5s 15s 20d 6s 14n 10s",
+    ]
+    lines += [f"USGS 01646500 2024-11-03T01:00 {zone} 3.1 P" for zone in ("EDT", "EST")]
+    file = saved("\n".join(lines).replace(" ", "\t").replace("3T", "3 "))
+    table = sf.read_table(file, columns=["1_00065"])
+    assert np.diff(table.times) == np.timedelta64(1, "h")
+    records = sf.read_records(file, columns={"value": "1_00065"})
+    assert records["time"].diff()[1] == pd.Timedelta("1h") and records["site_no"][0] == "01646500"

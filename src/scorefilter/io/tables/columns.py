@@ -147,7 +147,7 @@ def find_zone(raw: RawTable, parts: Sequence[int]) -> int | None:
         return None
     for index, name in enumerate((raw.names or ())[:_DATED_COLUMNS]):
         words = set(texts(raw.column(index)[:100])) - {""}
-        if ZONE_NAME.fullmatch(header(name)) and words:
+        if ZONE_NAME.fullmatch(header(name)):
             # Beside dates, a column tz of measured numbers is a quantity.
             if header(name) != "tz" or not any("." in word for word in words):
                 return index

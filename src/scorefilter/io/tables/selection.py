@@ -10,7 +10,13 @@ from scorefilter.io.tables.logs import log_columns, sensor_names, widen
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.omissions import AS_RECORDS, is_like_records, question_columns
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.times import in_range, number_unit, question_order, written_times
+from scorefilter.io.tables.times import (
+    in_range,
+    number_unit,
+    question_order,
+    question_serials,
+    written_times,
+)
 from scorefilter.io.tables.vocabulary import is_datum, is_word
 from scorefilter.run.table import Table
 from scorefilter.times.names import time_rank
@@ -89,6 +95,7 @@ def _timed(
         # Read together, because either may be what reveals the decimal mark.
         both = to_numbers(raw, [time, *indices], options, first_is_time=True)
         stamps, values = Stamps(both[:, 0], unit=number_unit(raw, time)), both[:, 1:]
+        question_serials(raw, time, stamps, options)
     else:
         values = to_numbers(raw, indices, options)
     stamps = in_range(stamps, raw.fault([time]))

@@ -42,8 +42,10 @@ def written_times(raw: RawTable, parts: Sequence[int], options: Options) -> Stam
     if index is None or not stamps or stamps.values.dtype.kind != "M" or stamps.offsets is not None:
         return stamps
     codes, zones = pd.factorize(raw.column(index), use_na_sentinel=False)
+    if not any(names := texts(zones)):
+        return stamps
     try:
-        zoned = in_zones(stamps, np.array(texts(zones), object)[codes])
+        zoned = in_zones(stamps, np.array(names, object)[codes])
     except ValueError as error:
         warn(
             f"{raw.source}, column {raw.label(index)}: {error}, so all times are read as they are "
