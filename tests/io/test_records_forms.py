@@ -388,3 +388,27 @@ def test_a_river_gauge_is_read_as_its_agency_publishes_it(saved):
     assert np.diff(table.times) == np.timedelta64(1, "h")
     records = sf.read_records(file, columns={"value": "1_00065"})
     assert records["time"].diff()[1] == pd.Timedelta("1h") and records["site_no"][0] == "01646500"
+
+
+def test_a_predicted_record_without_a_place_reaches_every_cell():
+    predicted = np.tile(SHIFTS[:, None], 4)
+    records = pd.DataFrame(
+        {"x": [np.nan, 1, 2, 3], "value": [1, 900, 0, 0], "error": [0.5, 1, 1e6, 1e6]}
+    )
+    filter = sf.LETKF(radius=2, inflation=1)
+    with pytest.warns(sf.FilterWarning, match="rejected 900"):
+        result = sf.analyse(ring(), records, filter, predicted=predicted)
+    assert result.feedback["status"].tolist() == ["used", "rejected", "used", "used"]
+    assert_allclose((result.members - ring())["h"].mean("member"), 5 / 7)
+    assert_allclose(result.feedback["analysis"][0], 5 / 7)
+    with pytest.warns(sf.FilterWarning, match="no column x, so its records reach every cell"):
+        result = sf.analyse(ring(), {"value": 1, "error": 0.5}, filter, predicted=predicted[:, :1])
+    assert_allclose((result.members - ring())["h"].mean("member"), 5 / 7)
+
+
+def test_on_the_sphere_half_a_place_is_missing_and_none_is_everywhere():
+    records = pd.DataFrame({"lat": [np.nan, 0], "lon": np.nan, "value": 1, "error": 0.5})
+    filter, predicted = sf.LETKF(radius=200, inflation=1), np.tile(SHIFTS[:, None], 2)
+    result = sf.analyse(column(), records, filter, predicted=predicted)
+    assert result.feedback["status"].tolist() == ["used", "missing"]
+    assert_allclose((result.members - column())["temp"].mean("member"), 5 / 7)

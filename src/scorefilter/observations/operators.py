@@ -129,6 +129,10 @@ class Instruments:
             found[rows] = np.where(needed, positions[rows], own)
         return found
 
+    def unplaced(self, positions: np.ndarray) -> np.ndarray:
+        """Return (records,) which of them lack a coordinate that they need."""
+        return np.isnan(positions).any(1)
+
     def outside(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         """Return (records,) at which of them a field that is needed cannot be interpolated."""
         outside = np.zeros(len(kinds), bool)

@@ -189,7 +189,7 @@ def _places(
     """
     geometry = sensors.geometry
     assert geometry is not None
-    keys = positions = geometry.columns(sensors.positions(time)[rows])
+    keys = positions = geometry.columns(np.nan_to_num(sensors.positions(time)[rows]))
     names = np.full(len(rows), "", object) if sensors.names is None else sensors.names[rows]
     station = pd.factorize(names)[0]
     if names.any():

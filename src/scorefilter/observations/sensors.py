@@ -208,7 +208,7 @@ class Sensors:
     def noise_at(self, time: float, missing: Tensor) -> Covariance:
         """Return Σ, after checking that it and the position are known for each reading present."""
         if self.stations is not None:
-            lost = np.isnan(self.stations.at(time)).any(1) & ~missing.cpu().numpy()
+            lost = self.silent(time).numpy() & ~missing.cpu().numpy()
             if lost.any():
                 raise InputError(
                     f"Station {lost.argmax() + 1} has a reading at t = {time:g}, but its position "
@@ -220,7 +220,10 @@ class Sensors:
         """Return (sensors,) which stations have no position, and so give no reading."""
         if self.stations is None:
             return torch.zeros(self.size, dtype=torch.bool, device="cpu")
-        return torch.from_numpy(np.isnan(self.stations.at(time)).any(1))
+        positions = self.stations.at(time)
+        if self.instruments is not None and not self.fixed:
+            return torch.from_numpy(self.instruments.unplaced(positions))
+        return torch.from_numpy(np.isnan(positions).any(1))
 
     def positions(self, time: float) -> np.ndarray:
         """Return (sensors, axes) where the sensors are, if they are `placed`."""

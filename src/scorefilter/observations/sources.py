@@ -89,13 +89,14 @@ class Records:
         axes = [names[0] for names in geometry.axis_names]
         given = frame.reindex(columns=axes).to_numpy(float)
         positions = instruments.completed(given, kinds)
-        for axis, lacking in zip(axes, np.isnan(positions).any(0), strict=True):
+        unplaced = instruments.unplaced(positions)
+        for axis, lacking in zip(axes, np.isnan(positions[unplaced]).any(0), strict=True):
             if lacking and axis not in frame:
                 raise InputError(
                     f"{source} has no column {axis}, which places its records in the geometry. "
                     f"Add it, or name it as in columns={{'{axis}': 'NAME'}}."
                 )
-        unplaced, outside = np.isnan(positions).any(1), steps < 0
+        outside = steps < 0
         for start in range(0, len(kinds), LOCATED):
             part = slice(start, start + LOCATED)
             outside[part] |= instruments.outside(positions[part], kinds[part])

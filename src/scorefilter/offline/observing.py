@@ -26,7 +26,7 @@ from scorefilter.run.observed import in_table_order
 
 
 class Predicted(Instruments):
-    """Records of any kind, whose values the user has predicted. They need only a place."""
+    """Records of any kind, whose values the user has predicted. They need no field."""
 
     def __init__(self, geometry: Fields, frame: pd.DataFrame, local: bool) -> None:
         labels = frame["field"].fillna("").astype(str) if "field" in frame else ["0"]
@@ -36,6 +36,11 @@ class Predicted(Instruments):
     def completed(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         optional = self.geometry.upright() | (not self.local)
         return np.where(np.isnan(positions) & optional, self.geometry.surface, positions)
+
+    def unplaced(self, positions: np.ndarray) -> np.ndarray:
+        # A record with no place at all, such as a basin's discharge, reaches every cell.
+        lacking = np.isnan(positions[:, ~self.geometry.upright()])
+        return lacking.any(1) & ~lacking.all(1)
 
     def outside(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         return np.isinf(positions).any(1)
@@ -81,7 +86,13 @@ class Observing:
             steps[~np.isfinite(predicted).all(0)] = -1
         self.records = records = Records.of(instruments, frame, steps, table.source)
         if predicted is not None:
-            records.steps[np.isnan(records.positions).any(1)] = -1
+            records.steps[instruments.unplaced(records.positions)] = -1
+            axes = [names[0] for names in geometry.axis_names]
+            if np.isnan(records.positions).any() and frame.columns.intersection(axes).empty:
+                warn(
+                    f"{table.source} has no column {' or '.join(axes)}, so its records reach every "
+                    "cell, whatever the radius. If they have places, name those in columns."
+                )
         if len(frame) and not (records.status == USED).any():
             outside = (records.status == OUTSIDE).sum()
             warn(
