@@ -154,7 +154,8 @@ def _repeated(
         excess: (sensors,) |z| as a multiple of its limit; NaN where there is no observation.
         last: The misfit of each spot whose last report was such a surprise.
     """
-    present = np.flatnonzero(~np.isnan(excess))
+    # Keys are slow to make, and those of ordinary observations only serve to forget a surprise.
+    present = np.flatnonzero(~np.isnan(excess) if last else excess > 1)
     spots = np.zeros(sensors.size, object)
     spots[present] = _spots(sensors, time, present)
     reported = set(spots[present])

@@ -158,9 +158,11 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
         own = torch.from_numpy(x[:, starts[k] - starts[0] : starts[k + 1] - starts[0]])
         block, levels = own.view(size, len(layers[0]), len(h)), _by_level(layers)
         h = np.searchsorted(places, h).clip(max=len(places) - 1)
-        step = 1 + 2 * CPU_ELEMENTS // (size * max(size, len(layers[0])))
+        step = 1 + CPU_ELEMENTS // (size * max(size, len(layers[0])))
         for part in (slice(start, start + step) for start in range(0, len(h), step)):
-            forecast = block[..., part].permute(2, 0, 1).contiguous()
+            # Two copies take a third of the time of one, as the second works within the cache.
+            forecast = block[..., part].contiguous().flatten(0, 1).T.contiguous()
+            forecast = forecast.unflatten(1, (size, -1))
             z = _moved(forecast, matrices, (h[part], w[part]), levels)
             if finish is not None:
                 z, factor = finish.inflated(forecast, z)
