@@ -13,6 +13,8 @@ predicted: null # a .npy or text file (members, records) from your own operators
 variables: null # the variables to analyse, as [temp,salt]; unset, all of them
 periodic: null # the dimensions that wrap round, as [x]
 scale: null # the distance that one unit of a coordinate counts for, as {depth:0.5}
+mask: null # the variable that is 1 in water and 0 on land, or one for each field, as {u:mask_u}
+grid: null # a netCDF file with the coordinates and masks that the members' files lack
 bounds: null # the least and greatest value of a variable, as {c:[0,null]}
 columns: null # what the records' columns are called, as {value:WTMP}
 reject: auto # set aside records this many sd from their forecast; auto is 5, and null is off

@@ -56,3 +56,17 @@ def files(tmp_path):
         return str(tmp_path / folder / "m*" / "restart.nc")
 
     return write
+
+
+@pytest.fixture
+def shifted():
+    """Return five members of some fields. One observation with error 0.5 has the gain 5/7."""
+
+    def make(data, names=None):
+        shift = xr.DataArray([-1, -0.5, 0, 0.5, 1], dims="member")
+        moved = {
+            name: (shift + data[name]).assign_attrs(data[name].attrs) for name in names or data
+        }
+        return data.assign(moved)
+
+    return make

@@ -36,9 +36,20 @@ example:
 keys (--cfg job adds those of the chosen filter):
 """
 # The keys that are arguments of `analyse` as they stand.
-PASSED = ("variables", "periodic", "scale", "bounds", "reject", "withhold", "columns", "seed")
+PASSED = (
+    "variables",
+    "periodic",
+    "scale",
+    "mask",
+    "grid",
+    "bounds",
+    "reject",
+    "withhold",
+    "columns",
+    "seed",
+)
 # The keys whose value is one path, and the others whose values are names.
-PATHS = ("members", "observations", "output", "memory", "predicted")
+PATHS = ("grid", "members", "observations", "output", "memory", "predicted")
 NAMES = ("members", "variables", "columns", "withhold", "filter.pretrained", "filter.climatology")
 
 

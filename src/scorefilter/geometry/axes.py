@@ -68,8 +68,8 @@ class Axis:
         """What to do about an axis that is `counted`."""
         return (
             f"The model's files give no distance or pressure along {self.names[0]}, so a position "
-            "there is the number of a level. Give those numbers, or give the levels a coordinate "
-            "through grid."
+            f"there is the number of a level. Give those in a column {self.names[0]}, or give the "
+            "levels a coordinate through grid."
         )
 
 

@@ -53,6 +53,10 @@ class Geometry(Metric, ABC):
         own = Measure(units="degree" if self.sphere and axis < 2 else "")
         return given.into(own, f"{given.name} in {source}")(values)
 
+    def advice(self, column: str) -> str:
+        """Return what to do about records that lack this column of positions."""
+        return f"Add it, or name it as in columns={{'{column}': 'NAME'}}."
+
     @property
     def slices(self) -> list[slice]:
         """The variables of each field, which are in the same units."""

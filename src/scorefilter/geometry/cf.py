@@ -11,6 +11,7 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.netcdf.units import Measure, conversion, units_of
 from scorefilter.netcdf.values import unpacked
+from scorefilter.times.variables import is_time
 
 MEMBER = "member"
 LATITUDE, LONGITUDE = ("lat", "latitude"), ("lon", "longitude", "long", "lng")
@@ -18,7 +19,7 @@ _UNITS = {"lat": r"\s*degrees?[_ ]?n(orth)?\s*", "lon": r"\s*degrees?[_ ]?e(ast)
 # Models mark the staggered copies of a coordinate with a prefix or a suffix: nav_lat, lon_u, XC.
 _STAGGER = r"(_\w+|[a-z]?\d?)"
 # MPAS names its coordinates latCell, xEdge and so on. They have no units, and are in radians.
-_MESH = "cell|edge|vertex"
+MESH = "cell|edge|vertex"
 _PROJECTED = {
     "grid_latitude": "y",
     "grid_longitude": "x",
@@ -26,10 +27,10 @@ _PROJECTED = {
     "projection_x_coordinate": "x",
 }
 _NAMES = {
-    "lat": rf"(nav_|geo|[xtuv])?lat(itude)?({_STAGGER}|{_MESH})",
-    "lon": rf"(nav_|geo|[xtuv])?lon(g|gitude)?({_STAGGER}|{_MESH})",
-    "y": rf"(eta|y)({_STAGGER}|{_MESH})",
-    "x": rf"x({_STAGGER}|{_MESH})",
+    "lat": rf"(nav_|geo|[xtuv])?lat(itude)?({_STAGGER}|{MESH})",
+    "lon": rf"(nav_|geo|[xtuv])?lon(g|gitude)?({_STAGGER}|{MESH})",
+    "y": rf"(eta|y)({_STAGGER}|{MESH})",
+    "x": rf"x({_STAGGER}|{MESH})",
 }
 _VERTICAL = re.compile(
     rf"(depth|height|altitude|level|p?lev|pressure|sigma|layer|z){_STAGGER}|s_\w+"
@@ -104,6 +105,12 @@ def _counts(values: np.ndarray) -> bool:
     """Return whether a coordinate's values only number its cells, from 0 or from 1."""
     ordered = np.sort(values.ravel())
     return any(np.array_equal(ordered, np.arange(ordered.size) + first) for first in (0, 1))
+
+
+def time_dims(data: xr.Dataset) -> list[Hashable]:
+    """Return the dimensions that count time."""
+    blank = xr.Variable((), 0)
+    return [dim for dim in data.dims if is_time(dim, data.variables.get(dim, blank))]
 
 
 def with_positions(data: xr.Dataset) -> xr.Dataset:
@@ -182,14 +189,14 @@ def parts_of(array: xr.DataArray) -> list[Part]:
             parts = [_line(coords[name].dims[0], name, coords[name], array) for name in names]
         left = [dim for dim in left if not any(dim in part.dims for part in parts)]
     for dim in left:
-        along = (name for name, c in coords.items() if c.dims == (dim,))
+        along = {name: c for name, c in coords.items() if c.dims == (dim,)}
         placing = (
             n
             for n in along
             if axis_of(n, coords[n].attrs) in _NAMES or is_vertical(n, coords[n].attrs)
         )
-        name = dim if dim in coords else next(placing, dim)
-        part = _line(dim, name, coords.get(name), array)
+        name = dim if dim in along else next(placing, dim)
+        part = _line(dim, name, along.get(name), array)
         # A dimension eta beside y, as in some weather models, is not a staggered copy of it.
         taken = any(part.axes[0] in other.axes for other in parts)
         parts.append(replace(part, axes=(str(name),)) if taken else part)
@@ -201,7 +208,7 @@ def positions_of(name: Hashable, coordinate: xr.Variable, sizes: Any) -> np.ndar
     variable = unpacked(coordinate).to_base_variable()
     values, units = variable.values.astype(float), units_of(variable.attrs)
     if axis_of(name, variable.attrs) in _UNITS:
-        if re.fullmatch(rf"(lat|lon)({_MESH})", str(name), re.I) and not units:
+        if re.fullmatch(rf"(lat|lon)({MESH})", str(name), re.I) and not units:
             units = "radians" if np.nanmax(np.abs(values)) <= _widest(name) else ""
         found = conversion(units, "degree")
         values = values if found is None else found(values)

@@ -1,21 +1,25 @@
 """One named field: its cells, its mask, and how to read and place values in it."""
 
-import math
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import Part, parts_of
+from scorefilter.geometry.cf import Part
 from scorefilter.geometry.interpolation import Corners, unmasked
 from scorefilter.geometry.locators import Curved, Line, Locator, Scattered
-from scorefilter.geometry.matching import matched
-from scorefilter.netcdf.values import valid_values
+from scorefilter.geometry.matching import laid_on
+from scorefilter.netcdf.units import converter, units_of
+from scorefilter.netcdf.values import marked
 
+# A lone level this close to 0, in m, is the surface layer.
+SURFACE_LAYER = 10.0
 _HORIZONTAL = {"y": 1, "x": 2, "lat": 3, "lon": 4}
+# What data in other units are converted as. A spread takes no offset, and None takes nothing.
+Converted = Literal["values", "spread"] | None
 
 
 class Span(NamedTuple):
@@ -36,7 +40,7 @@ class Span(NamedTuple):
 
 
 class Field:
-    """The unmasked cells of one variable of a template.
+    """The unmasked cells of one variable of a template. A parameter has one cell, and no parts.
 
     Attributes:
         template: True in each unmasked cell, with the variable's coordinates and attributes.
@@ -78,14 +82,17 @@ class Field:
             size = self.template.sizes[part.dims[0]]
             values = np.arange(size, dtype=float) if part.ticks is None else part.ticks
             values = part.values[:, 0] if part.values is not None and part.numeric else values
+            longitude = self.sphere and part.axes == ("lon",)
+            if longitude and len(np.unique(values)) < size:  # Its ends may repeat inner cells.
+                values = np.unwrap(values, period=360)
             if not np.isfinite(values).all() or len(np.unique(values)) < size:
                 raise InputError(
                     f"The coordinate {part.names[0]} of {self.name} has missing or repeated "
                     "values. Give each cell along it a position of its own."
                 )
             wraps = any(str(name) in periodic for name in (*part.dims, *part.names, *part.axes))
-            longitude = self.sphere and part.axes == ("lon",)
-            return Line(values, wraps, longitude, part.vertical and not part.pressure)
+            layer = SURFACE_LAYER / (part.measures[0].scale("m") or 1) if part.vertical else 0
+            return Line(values, wraps, longitude, 0 if part.pressure else layer)
         assert part.values is not None
         if len(part.dims) == 2 and min(part.values.shape) > 1:
             return Curved(part.values, self.sphere, tuple(str(d) in periodic for d in part.dims))
@@ -113,7 +120,14 @@ class Field:
         ]
         cells = [along.ravel() for along in np.meshgrid(*ranks, indexing="ij")]
         each = iter(cells)
-        own = [f.coordinates[tuple(next(each) for _ in f.shape)] for f in locators]
+        own, cells = list[np.ndarray](), []
+        for locator in locators:
+            at = tuple(next(each) for _ in locator.shape)
+            own.append(locator.coordinates[at])
+            # A copy of a cell is analysed as that cell is, and so stays equal to it.
+            if locator.originals is not None:
+                at = np.unravel_index(locator.originals[at], locator.shape)
+            cells += at
         axes = [axis for part in parts for axis in part.axes]
         return Span(dims, axes, cells, np.hstack([np.zeros((len(wet), 0)), *own]), wet)
 
@@ -135,68 +149,32 @@ class Field:
         for part, locator in zip(self.parts, self.locators, strict=True):
             factors += locator.factors(positions[:, column : column + len(part.axes)])
             column += len(part.axes)
-        return unmasked(factors, self.index)
+        return unmasked(factors, self._readable)
 
-    def pack(self, array: xr.DataArray, broadcast: bool = False) -> xr.Variable:
+    @cached_property
+    def _readable(self) -> np.ndarray:
+        """`index`, where a masked copy of a cell stands for that cell."""
+        if not self.locators or (originals := self.locators[-1].originals) is None:
+            return self.index
+        flat = self.index.reshape(-1, originals.size)
+        return np.where(flat < 0, flat[:, originals.ravel()], flat).reshape(self.index.shape)
+
+    def pack(
+        self, array: xr.DataArray, broadcast: bool = False, convert: Converted = "values"
+    ) -> xr.Variable:
         """Return the array's values in the unmasked cells, as (its other dimensions, variable).
 
         If `broadcast`, it may lack some of the field's dimensions, as a profile does.
         """
-        lone = [d for d, n in self.template.sizes.items() if n == 1 and d in array.coords]
-        array = array.expand_dims([dim for dim in lone if dim not in array.dims]) if lone else array
-        offered, picks = parts_of(array), {}
-        for part in self.parts:
-            if broadcast and not any(
-                {*o.axes} & {*part.axes} or {*o.dims} & {*part.dims} for o in offered
-            ):
-                continue
-            dims, rows = self._rows(part, offered, array)
-            shape = [self.template.sizes[dim] for dim in part.dims]
-            places = (
-                np.unravel_index(rows.clip(min=0), [array.sizes[dim] for dim in dims])
-                if dims
-                else ()
-            )
-            if (rows < 0).any():
-                lacking = xr.Variable(part.dims, (rows < 0).reshape(shape))
-                if (lacking & self.template.variable).any():
-                    raise self._mismatch(part, "has other values")
-            if dims != part.dims or not np.array_equal(
-                rows, np.arange(math.prod(array.sizes[d] for d in dims))
-            ):
-                for dim, place in zip(dims, places, strict=True):
-                    picks[dim] = xr.Variable(part.dims, place.reshape(shape))
-        values = xr.Variable(array.dims, valid_values(array))
-        values = values.isel(picks) if picks else values
-        values = values.set_dims({**self.template.sizes, **values.sizes})
-        values = values.transpose(..., *self.template.dims)
-        return xr.Variable(
-            (*values.dims[: -self.wet.ndim], "variable"), values.values[..., self.wet]
-        )
-
-    def _rows(
-        self, part: Part, offered: list[Part], array: xr.DataArray
-    ) -> tuple[tuple[Hashable, ...], np.ndarray]:
-        """Return the array's dimensions for a part, and the flat place in them of each cell."""
-        sizes = {dim: self.template.sizes[dim] for dim in part.dims}
-        alike = [own for own in offered if own.axes == part.axes]
-        if len(alike) == 1 and part.values is not None and alike[0].values is not None:
-            wanted = part.values.reshape(-1, len(part.axes))
-            given = alike[0].values_in(part.measures).reshape(-1, len(part.axes))
-            return alike[0].dims, matched(wanted, given, part.axes if self.sphere else ())
-        # Without coordinates on both sides, the dimensions' names are all there is to go by.
-        dims = alike[0].dims if len(alike) == len(part.dims) == 1 else part.dims
-        if math.prod(sizes.values()) == 1 and not set(dims) & set(array.dims):
-            return (), np.zeros(1, int)
-        if [array.sizes.get(dim) for dim in dims] != list(sizes.values()):
-            raise self._mismatch(part, f"is missing or has another size in {dict(array.sizes)}")
-        return dims, np.arange(math.prod(sizes.values()))
-
-    def _mismatch(self, part: Part, problem: str) -> InputError:
-        return InputError(
-            f"{self.name} is not on the template's cells: {' and '.join(part.names)} {problem}. "
-            "Give data on the template's own grid, or make the Fields from these data."
-        )
+        found = laid_on(self.template, self.parts, array, broadcast)
+        values = found.values[..., self.wet]
+        if (marks := marked(values, huge=True)).any():
+            values = np.where(marks, np.nan, values)
+        if convert is not None:
+            given, wanted = (units_of(own.attrs) for own in (array, self.template))
+            change = converter(given, wanted, f"The data's {self.name}")
+            values = change(values) if convert == "values" else values * abs(change.factor)
+        return xr.Variable((*found.dims[: found.ndim - self.wet.ndim], "variable"), values)
 
     def unpack(self, x: np.ndarray, dims: Sequence[Hashable]) -> xr.Variable:
         """Turn (*dims, size) into (*dims, *the template's), with NaN in masked cells."""

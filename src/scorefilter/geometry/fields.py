@@ -1,5 +1,6 @@
 """Named fields, as a model's own files hold them."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,12 +16,13 @@ from scorefilter.errors import InputError
 from scorefilter.geometry.axes import shared_axes
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.canvas import Canvas
-from scorefilter.geometry.cf import MEMBER, parts_of, with_positions
-from scorefilter.geometry.field import Field
+from scorefilter.geometry.cf import MEMBER, axis_of, parts_of
+from scorefilter.geometry.completing import completed
+from scorefilter.geometry.field import Converted, Field
 from scorefilter.geometry.interpolation import Corners, stacked
 from scorefilter.geometry.lattice import Lattice, Stencils
 from scorefilter.geometry.locators import Line
-from scorefilter.geometry.template import masks_of
+from scorefilter.geometry.template import template_of
 from scorefilter.netcdf.datasets import opened
 from scorefilter.netcdf.units import Measure, units_of
 from scorefilter.numerics import checks
@@ -35,14 +37,19 @@ class Fields(Geometry):
     Args:
         template: A Dataset or a netCDF file. Its `member` and time dimensions are ignored, and its
             missing cells are masked.
-        variables: The names of the fields; unset, all data variables.
+        variables: The names of the fields; unset, all data variables that have cells. One with no
+            dimension but `member` is a parameter, which lies nowhere and comes last in the state.
         periodic: The dimensions that wrap round. Longitudes that circle the Earth need no mention.
         scale: The distance that one unit of a coordinate counts for, as in {"depth": 0.5}. On the
             sphere, a vertical axis without a scale is not localised.
+        mask: True where there is water: a variable's name, an array, or a dictionary of those by
+            field. The other cells are masked too.
+        grid: A Dataset or a netCDF file with the coordinates and masks that the template lacks.
 
     Attributes:
         names: The fields' names, in the state's order.
         dim: The number of variables.
+        parameters: The names of the parameters, which are the last of `names`.
     """
 
     def __init__(
@@ -51,16 +58,19 @@ class Fields(Geometry):
         variables: Sequence[str] | None = None,
         periodic: Sequence[str] = (),
         scale: Mapping[str, float] | None = None,
+        *,
+        mask: Any = None,
+        grid: xr.Dataset | str | os.PathLike[str] | None = None,
     ) -> None:
         if not isinstance(periodic, Iterable):
             raise InputError(f"periodic must name dimensions, such as ['x'], not {periodic!r}.")
         wraps = {periodic} if isinstance(periodic, str) else set(map(str, periodic))
-        with opened(template) as data:
-            masks = masks_of(with_positions(data), variables)
-        ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in masks]
-        self._axes, placed = shared_axes(ordered, data.sizes)
-        self.parts = [Field(mask, parts, wraps) for mask, parts in zip(masks, placed, strict=True)]
-        self.fields, self.cells = len(self.parts), sum(field.size for field in self.parts)
+        found = template_of(template, variables, mask, grid)
+        self.water = found.water
+        spatial = [own for own in found.fields if own.ndim]
+        ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in spatial]
+        self._axes, placed = shared_axes(ordered, found.sizes)
+        self._hold([Field(m, parts, wraps) for m, parts in zip(spatial, placed, strict=True)])
         self.sphere = any(field.sphere for field in self.parts)
         if flat := [field.name for field in self.parts if self.sphere and not field.sphere]:
             raise InputError(
@@ -87,6 +97,20 @@ class Fields(Geometry):
         latitudes = (own[:, axes.index("lat")] for axes, own in wet if "lat" in axes)
         if self.sphere and any(np.abs(own).max() > 90 for own in latitudes):
             raise InputError("A latitude is beyond ±90. Give degrees, or rename the coordinate.")
+        if parameters := [Field(own, [], ()) for own in found.fields if not own.ndim]:
+            self._placed = copy.copy(self)
+            self._hold(self.parts + parameters)
+
+    def _hold(self, parts: list[Field]) -> None:
+        self.parts = parts
+        self.fields = len(parts)
+        self.cells = sum(field.size for field in parts)
+        self.parameters = tuple(field.name for field in parts if not field.parts)
+
+    @property
+    def placed(self) -> "Fields":
+        """These fields without the parameters, which is what sensors and filters work with."""
+        return self._placed if self.parameters else self
 
     def _name_axes(self) -> None:
         """Number the axes that the fields share, and find each field's among them."""
@@ -109,7 +133,9 @@ class Fields(Geometry):
         raise InputError(f"{setting} names {name!r}, but the fields' coordinates are {known}.")
 
     def __repr__(self) -> str:
-        sizes = (f"{f.name}: {f.size} of {'×'.join(map(str, f.wet.shape))}" for f in self.parts)
+        sizes = (
+            f"{f.name}: {f.size} of {'×'.join(map(str, f.wet.shape)) or 1}" for f in self.parts
+        )
         return f"Fields(<{', '.join(sizes)}>)"
 
     @property
@@ -127,6 +153,19 @@ class Fields(Geometry):
     def along(self, axis: int, values: np.ndarray, given: Measure, source: str) -> np.ndarray:
         return self._axes[axis].converted(values, given, source)
 
+    def advice(self, column: str) -> str:
+        axis = self._axes[self._axis("columns", column)]
+        if axis_of(axis.measure.name, {}) in ("lat", "lon") and not self.sphere:
+            return (
+                f"The model's {axis.measure.name} is rotated or projected, and is not the Earth's. "
+                f"Give its values in a column {column}, or give the true ones through grid."
+            )
+        if axis.counted and axis.vertical:
+            return axis.advice
+        return super().advice(column) + f" It is in {axis.measure.units}." * bool(
+            axis.measure.units
+        )
+
     @property
     def slices(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([0, *accumulate(f.size for f in self.parts)])]
@@ -134,11 +173,13 @@ class Fields(Geometry):
     def pack(self, data: xr.Dataset | str | os.PathLike[str]) -> np.ndarray:
         """Return the fields of a Dataset or netCDF file as (..., dim), matched by coordinates.
 
-        Other dimensions, such as `member`, come first.
+        Other dimensions, such as `member`, come first. Declared units are converted.
         """
         return self.packed(data).values
 
-    def packed(self, data: Any, fill: float | None = None) -> xr.Variable:
+    def packed(
+        self, data: Any, fill: float | None = None, convert: Converted = "values"
+    ) -> xr.Variable:
         """Do the same with named dimensions, and with `fill` for a field that the data lack."""
         with labelled(self, data) as given:
             lacking = [name for name in self.names if name not in given.data_vars]
@@ -148,7 +189,7 @@ class Fields(Geometry):
                     f"{', '.join(map(str, given.data_vars))!s:.80}. Give every field by its name."
                 )
             parts = [
-                field.pack(given[field.name])
+                field.pack(given[field.name], convert=convert)
                 if field.name in given.data_vars
                 else xr.Variable("variable", np.full(field.size, fill))
                 for field in self.parts
@@ -186,6 +227,9 @@ class Fields(Geometry):
 
     @cached_property
     def coordinates(self) -> np.ndarray:
+        if self.parameters:
+            nowhere = np.full((len(self.parameters), self.axes), np.nan)
+            return np.vstack([self.placed.coordinates, nowhere])
         found = np.tile(self.surface, (self.dim, 1))
         for field, rows, columns in zip(self.parts, self.slices, self._columns, strict=True):
             found[rows, columns] = field.coordinates()
@@ -194,8 +238,10 @@ class Fields(Geometry):
     @cached_property
     def surface(self) -> np.ndarray:
         """(axes,) the level next to the surface, where a field that lacks the axis lies."""
-        parts = (part for field in self.parts for part in field.parts)
-        pressures = {self._keys.index(part.axes[0]) for part in parts if part.pressure}
+        parts = [part for field in self.parts for part in field.parts]
+        # One field of the sea shows that the levels which it shares with others begin at its top.
+        upward = {part.names for part in parts if not part.pressure}
+        pressures = {self._keys.index(part.axes[0]) for part in parts if part.names not in upward}
         found = np.zeros(self.axes)
         for axis in {axis for axis, _ in self._lines}:
             ticks = np.concatenate([line.ticks for own, line in self._lines if own == axis])
@@ -280,4 +326,4 @@ def labelled(fields: Fields, source: Any) -> Iterator[xr.Dataset]:
     if isinstance(source, xr.DataArray) and fields.fields == 1:
         source = source.to_dataset(name=fields.names[0])
     with opened(source) as data:
-        yield with_positions(data)
+        yield completed(data, fields.names)

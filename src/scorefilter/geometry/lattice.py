@@ -54,6 +54,8 @@ class Sheet:
         gaps = np.hstack([f.fractions(c) for f, c in zip(located, columns, strict=True)]) - cells
         gaps -= np.multiply(self.shape, self.periodic) * np.round(gaps / self.shape)
         gaps = gaps[np.isfinite(gaps).all(1)]
+        if any(f.originals is not None for f in located):  # A cell may be found at its copy.
+            gaps = gaps[np.abs(gaps).max(1) < 0.5 + DRIFT]
         if not len(gaps):
             return None
         offset = np.round(2 * np.median(gaps, axis=0)) / 2

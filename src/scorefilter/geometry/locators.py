@@ -2,10 +2,11 @@
 
 Each locator has the `shape` of its cells, says which of those axes are `periodic`, and gives their
 `coordinates` (*shape, axes). Its `factors` interpolate to positions (count, axes), one an axis.
+Where some cells repeat others, `originals` (*shape) has the flat number of the cell that each is.
 """
 
 import itertools
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,8 @@ ROUNDING = 1e-3
 BULGE = 0.05
 # An axis closes on itself if the gap across its ends is under this many of its other gaps.
 SEAM = 1.5
-# A lone level this close to 0, in m, is the surface layer.
-SURFACE_LAYER = 10.0
+# A global grid repeats at most this many rows or columns along an edge.
+HALO = 4
 NEWTON_STEPS = 12
 
 
@@ -32,13 +33,17 @@ class Line:
     Attributes:
         order: Each cell's place among the values given.
         period: The length after which the axis repeats, or 0.
+        layer: If it reaches up to a surface at 0, how far from that a lone level may be. Else 0.
     """
 
-    def __init__(
-        self, values: np.ndarray, periodic: bool, longitude: bool, to_surface: bool
-    ) -> None:
-        self.longitude, self.to_surface, size = longitude, to_surface, len(values)
-        if longitude and np.ptp(values) > 180:
+    def __init__(self, values: np.ndarray, periodic: bool, longitude: bool, layer: float) -> None:
+        self.longitude, self.layer, size = longitude, layer, len(values)
+        self.originals = None
+        if longitude and np.ptp(values) > 360 - ROUNDING * 360 / size:
+            # It overlaps itself, and so has no gap to wrap across.
+            periodic = False
+            self.originals = _originals(on_sphere(np.sort(values)[:, None] * [0, 1]))
+        elif longitude and np.ptp(values) > 180:
             # The region begins after its widest gap, wherever the date line is.
             around = np.sort(values % 360)
             gaps = np.diff(around, append=around[0] + 360)
@@ -64,9 +69,9 @@ class Line:
             x, high = ticks[0] + (x - ticks[0]) % self.period, np.inf
         elif self.longitude:
             x = low + (x - low) % 360
-        elif self.to_surface:
+        elif self.layer:
             # The level next to the surface, at 0, stands for the layer up to it.
-            gaps = gaps if len(ticks) > 1 else [SURFACE_LAYER]
+            gaps = gaps if len(ticks) > 1 else [self.layer]
             low = min(low, 0) if ticks[0] <= gaps[0] else low
             high = max(high, 0) if -ticks[-1] <= gaps[-1] else high
         place = np.interp(x, ticks, np.arange(len(ticks)))
@@ -83,8 +88,11 @@ class Curved:
         self.coordinates, self.sphere, self.shape = coordinates, sphere, coordinates.shape[:2]
         self._points = on_sphere(coordinates) if sphere else coordinates
         self._points = _continued(self._points)
-        self.periodic = tuple(map(self._closes, range(2)))
-        if any(np.greater(periodic, self.periodic)):
+        self.originals = _originals(self._points)
+        closed, overlaps = (np.array([test(0), test(1)]) for test in (self._closes, self._overlaps))
+        # A grid that overlaps itself has no gap to wrap across.
+        self.periodic = tuple((closed & ~overlaps).tolist())
+        if any(np.greater(periodic, closed | overlaps)):
             raise InputError(
                 "periodic names a dimension of a curved grid whose two ends are not next to each "
                 "other. Leave it out, or give that dimension a coordinate of its own."
@@ -96,6 +104,13 @@ class Curved:
         return len(rows) > 3 and bool(
             np.isfinite(seam).any() and not (seam > SEAM * step + 1e-6).any()
         )
+
+    def _overlaps(self, axis: int) -> bool:
+        """Return whether most of the first row along an axis is there again near its other end."""
+        if self.originals is None:
+            return False
+        rows = np.moveaxis(self.originals, axis, 0)
+        return any((rows[0] == row).mean() > 0.5 for row in rows[2:][-2 * HALO :])
 
     @cached_property
     def _tree(self) -> tuple[Any, np.ndarray]:
@@ -109,9 +124,19 @@ class Curved:
 
         It starts at the nearest cell, and walks from cell to cell where the grid is skewed.
         """
+        found = self._walked(positions, 1)
+        # From a cell on the edge the walk may leave the grid, where from its copy it does not.
+        for rank in () if self.originals is None else (2, 3, 4):
+            if (lost := np.isnan(found[:, 0])).any():
+                found[lost] = self._walked(positions[lost], rank)
+        return found
+
+    def _walked(self, positions: np.ndarray, rank: int) -> np.ndarray:
+        """Return `fractions`, from the nearest cell, or the second nearest and so on."""
         target = on_sphere(positions) if self.sphere else positions
         tree, cells = self._tree
-        place, last = cells[tree.query(target)[1]].astype(float), np.subtract(self.shape, 1)
+        place = cells[tree.query(target, [rank])[1][:, 0]].astype(float)
+        last = np.subtract(self.shape, 1)
         frame = np.broadcast_to(np.eye(2), (len(target), 2, 2))
         if self.sphere:  # The misfit is measured towards the local north and east.
             east = np.stack([0 * positions[:, 1], positions[:, 1] + 90], 1)
@@ -149,6 +174,30 @@ class Curved:
         return [*map(between, self.fractions(positions).T, self.shape, self.periodic)]
 
 
+def _originals(points: np.ndarray) -> np.ndarray | None:
+    """Return `originals` for points (*shape, any), or None if none near an edge repeats another.
+
+    Of several cells in one place, the original is the one farthest from the edges.
+    """
+    from scipy.spatial import KDTree
+
+    shape = points.shape[:-1]
+    from_edge = [np.minimum(i, i[::-1]) for i in map(np.arange, shape)]
+    inwards = reduce(np.minimum, np.ix_(*from_edge)).ravel()
+    flat = points.reshape(len(inwards), -1)
+    band = np.flatnonzero((inwards < 2 * HALO) & np.isfinite(flat).all(1))
+    band = band[np.argsort(-inwards[band], kind="stable")]
+    if len(band) < 4:
+        return None
+    gaps, near = KDTree(flat[band]).query(flat[band], 4)
+    together = gaps < ROUNDING * np.median(gaps[:, -1])
+    if not together[:, 1].any():
+        return None
+    found = np.arange(len(flat))
+    found[band] = band[np.where(together, near, near[:, :1]).min(1)]
+    return found.reshape(shape)
+
+
 def _continued(points: np.ndarray) -> np.ndarray:
     """Extrapolate (rows, columns, any) one cell into where land was given no coordinates."""
     for axis, side in itertools.product(range(2), (1, -1)) if np.isnan(points).any() else ():
@@ -163,6 +212,8 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 class Scattered:
     """The points of a mesh, in a row."""
+
+    originals = None
 
     def __init__(self, coordinates: np.ndarray, sphere: bool) -> None:
         self.coordinates, self.shape, self.periodic = coordinates, (len(coordinates),), (False,)

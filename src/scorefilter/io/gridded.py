@@ -33,7 +33,8 @@ def placed_table(
     ):
         return None
     if isinstance(geometry, Fields) and (truth or sensors.stations is None):
-        table = _of_fields(geometry, source, read) if has_labels else None
+        fields = model.fields if truth and model.fields else geometry
+        table = _of_fields(fields, source, read) if has_labels else None
         if table is None or truth:
             return table
         return (

@@ -8,6 +8,7 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.base import Geometry
+from scorefilter.geometry.field import Converted
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.placing import on_points
 from scorefilter.geometry.points import Points
@@ -28,11 +29,12 @@ def by_variable(setting: str, given: Any, geometry: Geometry | None, default: fl
 
     A field that is left out has the default. An entry is a number or has the field's cells.
     """
+    convert: Converted = "spread" if setting.endswith("_std") else "values"
     if isinstance(given, xr.Dataset) or (isinstance(given, xr.DataArray) and given.ndim):
         if isinstance(geometry, Points):
             return on_points(geometry, given, members=False)
         if isinstance(geometry, Fields) and "variable" not in given.dims:
-            return geometry.packed(given, default).squeeze().values
+            return geometry.packed(given, default, convert).squeeze().values
     if not isinstance(given, Mapping):
         return given
     require_fields(setting, given, () if geometry is None else geometry.names)
@@ -44,8 +46,8 @@ def by_variable(setting: str, given: Any, geometry: Geometry | None, default: fl
         if isinstance(geometry, Fields):
             field = geometry.parts[k]
             if isinstance(value, xr.DataArray):
-                value = field.pack(value, broadcast=True).values
-            elif np.shape(value) == field.wet.shape:
+                value = field.pack(value, broadcast=True, convert=convert).values
+            elif field.wet.ndim and np.shape(value) == field.wet.shape:
                 value = np.asarray(value)[field.wet]
         if value is None or (np.isscalar(value) and value == default):
             continue

@@ -164,7 +164,10 @@ class Model(Portable):
             raise InputError(f"{geometry} has {geometry.dim} variables, but the model has {dim}.")
         if checks.flag("ring", ring) and geometry is None:
             geometry = Grid((dim,), periodic=True)
-        self.geometry, self.schedule = geometry, schedule
+        self.schedule = schedule
+        # Filters take every variable beyond those of the geometry for a parameter.
+        self.fields = geometry if isinstance(geometry, Fields) else None
+        self.geometry = geometry.placed if isinstance(geometry, Fields) else geometry
         prior_mean = by_variable("prior_mean", prior_mean, geometry, 0.0)
         prior_std = by_variable("prior_std", prior_std, geometry, 1.0)
         process_std = by_variable("process_std", process_std, geometry, 0.0)
@@ -216,7 +219,7 @@ class Model(Portable):
         self._check_bounds()
         self.sensors = Layout(
             dim=dim,
-            geometry=geometry,
+            geometry=self.geometry,
             periodic=self.periodic,
             parameters=constants,
             observe=observe,
@@ -287,8 +290,9 @@ class Model(Portable):
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The variables' names."""
-        if isinstance(self.geometry, Fields):
-            return tuple(f"{f.name}_{i + 1}" for f in self.geometry.parts for i in range(f.size))
+        if self.fields is not None:
+            cells = (f"{f.name}_{i + 1}" for f in self.fields.placed.parts for i in range(f.size))
+            return (*cells, *self.fields.parameters)
         return tuple(f"x{i + 1}" for i in range(self.dim))
 
     def probe(self) -> Tensor:

@@ -103,7 +103,8 @@ def _starts(raw: BinaryIO) -> Iterator[int]:
         """Step through a list, past its tag and the name of each entry."""
         number(4)
         for _ in range(number()):
-            yield skip(1)
+            skip(1)
+            yield
 
     def skip_attributes() -> None:
         for _ in entries():

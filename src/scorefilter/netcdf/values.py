@@ -17,6 +17,30 @@ _UNWRITTEN_FLOAT = 9.969209968386869e36
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 # Attributes that describe a variable's values, and so do not outlive them. MOM6 checks the first.
 STALE = frozenset({"checksum", "actual_range"})
+# What models write in a dry or unused cell without declaring it, in single precision.
+DRY = np.float32(-1e30)
+_HUGE = np.array([sign * 10.0**power for sign in (1, -1) for power in range(20, 39)], "f4")
+_MARKS = np.array([*_HUGE, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888], "f4")
+
+
+def marked(values: np.ndarray, huge: bool = False) -> np.ndarray:
+    """Return which cells hold such a mark, or a lone False if none does.
+
+    A mark counts only if it is at least twice as far from zero as any value on its side.
+
+    Args:
+        huge: Look only for those from 10²⁰ on, which no one could mean as values.
+    """
+    codes = _HUGE if huge else _MARKS
+    if values.dtype.kind not in "fi" or not values.size:
+        return np.array(False)
+    with np.errstate(over="ignore"):
+        ends = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)], "f4")
+        if not np.isin(ends, codes).any():
+            return np.array(False)
+        found = np.isin(values.astype(np.float32), codes)
+    others = values[~found & ~np.isnan(values)].astype(float)
+    return found & ((values <= 2 * others.min(initial=0)) | (values >= 2 * others.max(initial=0)))
 
 
 def decoded(dataset: xr.Dataset) -> xr.Dataset:

@@ -94,7 +94,7 @@ class Records:
             if lacking and axis not in frame:
                 raise InputError(
                     f"{source} has no column {axis}, which places its records in the geometry. "
-                    f"Add it, or name it as in columns={{'{axis}': 'NAME'}}."
+                    f"{geometry.advice(axis)}"
                 )
         outside = steps < 0
         for start in range(0, len(kinds), LOCATED):

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
@@ -22,6 +23,7 @@ from scorefilter.filters.base import Filter
 from scorefilter.filters.ensemble.enkf import EnKF
 from scorefilter.filters.ensemble.hybrid import HybridEnKF
 from scorefilter.geometry.fields import Fields
+from scorefilter.geometry.masks import question_land
 from scorefilter.io.results import write_records
 from scorefilter.io.tables import ReadOptions
 from scorefilter.models.simulators.executors import run_all
@@ -29,6 +31,7 @@ from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
 from scorefilter.observations.quality import STATUSES, Control
 from scorefilter.offline import limits, writing
+from scorefilter.offline.gaps import around_gaps, without_idle
 from scorefilter.offline.members import Member, find
 from scorefilter.offline.memory import Memory
 from scorefilter.offline.observing import Observing
@@ -69,6 +72,8 @@ def analyse(
     variables: Sequence[str] | None = None,
     periodic: Sequence[str] = (),
     scale: Mapping[str, float] | None = None,
+    mask: Any = None,
+    grid: xr.Dataset | str | os.PathLike[str] | None = None,
     bounds: Any = None,
     reject: float | str | None = "auto",
     withhold: Sequence[str] | float | None = None,
@@ -84,13 +89,13 @@ def analyse(
 
     Args:
         members: A Dataset along `member`, or netCDF files: a list, or a pattern such as
-            "forecast/*/restart.nc". Of several times in a member, the last is analysed.
+            "forecast/*/restart.nc". Of several times in a member, the latest is analysed.
         observations: Records, as `read_records` takes them. All count, whatever their times.
         filter: Unset, `HybridEnKF`. Its `samples` becomes the number of members.
         memory: That of the last result, or a file that is read if it exists and is then replaced.
         predicted: (members, records) from your own operators, or a file of that. A record with a
             NaN here is `outside`. It needs `EnKF` or `LETKF`.
-        variables, periodic, scale: As for `Fields`.
+        variables, periodic, scale, mask, grid: As for `Fields`.
         bounds: As for `Model`.
         reject, withhold, columns: As for `assimilate`. A share to withhold is met on average.
         output: A folder. Each member's file is copied there with its variables replaced, beside
@@ -118,26 +123,39 @@ def analyse(
     folder = None if output is None else Path(os.path.abspath(Path(output).expanduser()))
     targets = {} if folder is None else writing.targets(ensemble, root, folder)
     limits.require_apart(members, observations, root, folder)
+    make = partial(
+        Fields, variables=variables, periodic=periodic, scale=scale, mask=mask, grid=grid
+    )
     with ensemble[0].opened() as first:
-        limits.require_one_member(first, variables)
-        geometry = Fields(first, variables, periodic, scale)
-        outline = Outline.of(ensemble[0], first, geometry)
+        geometry = make(first)
+    outline = Outline.of(ensemble[0], geometry)
     limits.require_members(ensemble, geometry, variables)
     local, options = getattr(filter, "radius", None) is not None, {"columns": columns, **read}
-    observing = Observing(observations, geometry, control, options, predicted, len(ensemble), local)
-    given, large = observing.observations, len(ensemble) * geometry.dim > LARGE
+    observe = partial(Observing, observations, control, options, predicted, ensemble, local)
+    observing = observe(geometry, outline)
+
+    def engine_in(place: Path) -> Whole | Tiled:
+        large = len(ensemble) * geometry.dim > LARGE
+        tiled = limits.tiles(filter) and (large or predicted is not None or executor is not None)
+        limits.require_room(ensemble, geometry, place, folder is not None, tiled)
+        if not tiled:
+            return Whole(geometry, filter, bounds, observing.observations.sensors.size)
+        assert isinstance(filter, EnKF)
+        return Tiled(geometry, filter, bounds, place, executor)
 
     with _scratch(folder) as scratch, Memory.held(memory) as past:
+        engine = engine_in(scratch)
+        traces = engine.read(ensemble, outline, observing.observations, observing.predicted)
+        if any(trace.gaps for trace in traces):
+            # Gaps are rare, so the members are read twice for them, and not always searched first.
+            geometry, outline = around_gaps(ensemble[0], traces, geometry, make)
+            observing = observe(geometry, outline)
+            engine = engine_in(scratch)
+            traces = engine.read(ensemble, outline, observing.observations, observing.predicted)
+        for k, name in enumerate(geometry.placed.names if mask is None else ()):
+            question_land(name, np.stack([trace.samples[k] for trace in traces]))
         past.require_fit(geometry, filter)
-        engine: Whole | Tiled
-        if limits.tiles(filter) and (large or predicted is not None or executor is not None):
-            assert isinstance(filter, EnKF)
-            limits.require_room(ensemble, geometry, scratch, folder is not None, tiled=True)
-            engine = Tiled(geometry, filter, bounds, scratch, executor)
-        else:
-            engine = Whole(geometry, filter, bounds, given.sensors.size)
-            limits.require_room(ensemble, geometry, scratch, folder is not None, tiled=False)
-        traces = engine.read(ensemble, outline, given, observing.predicted)
+        given = observing.observations
         known, generator = past.recall(traces, observing.identity), stream(seed, 0, "filter")
         if known is None:
             limits.question_stations(observing, control)
@@ -153,6 +171,8 @@ def analyse(
         kept = past.updated(after | {"generator": generator.get_state()})
         table = observing.feedback(record)
         analysed, result = [engine.member(row) for row in range(len(ensemble))], None
+        if outline.idle:
+            analysed = [partial(without_idle, outline, own) for own in analysed]
         if folder is None:
             result = writing.dataset(ensemble, geometry, analysed)
         else:
@@ -202,10 +222,8 @@ def _write(
     """Write every file in `scratch`, and only then move the members into place."""
     pairs, calls, names = [*zip(members, analysed, strict=True)], [], [*outline.sizes]
     for k, source in enumerate(targets):
-        rows = {member.row: own for member, own in pairs if member.source == source}
-        calls.append(
-            partial(writing.rewrite, source, scratch / f"member{k}", names, outline.times, rows)
-        )
+        rows = [(member, own) for member, own in pairs if member.source == source]
+        calls.append(partial(writing.rewrite, source, scratch / f"member{k}", names, rows))
     table: Any = partial(write_records, feedback, scratch / "feedback.csv")
     counts = run_all([table, *calls], executor)[1:]
     for name in names:

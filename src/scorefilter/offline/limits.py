@@ -2,13 +2,10 @@
 
 import os
 import shutil
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter
@@ -31,8 +28,6 @@ NEED_THE_MODEL = {
     AuxiliaryParticleFilter: "runs the model again, for a second forecast without noise",
     KalmanFilter: "has no members, and forecasts its covariance with a linear model",
 }
-# What a process holds for each cell of one member, while it indexes, reads and reorders it.
-BYTES_A_CELL = 40
 
 
 def tiles(filter: Filter) -> bool:
@@ -79,18 +74,6 @@ def require_apart(members: Any, observations: Any, root: Path | None, output: Pa
     named = isinstance(observations, str | os.PathLike)
     if named and Path(observations).resolve() == (output / "feedback.csv").resolve():
         raise InputError(f"The feedback would replace {observations}. Choose another output.")
-
-
-def require_one_member(first: xr.Dataset, variables: Sequence[str] | None) -> None:
-    """Raise `InputError` unless a single member fits in memory, before any of it is read."""
-    names = first.data_vars if variables is None else np.ravel(variables).tolist()
-    cells, have = sum(first[name].size for name in names if name in first), total_memory()
-    if BYTES_A_CELL * cells > have:
-        raise InputError(
-            f"Each member has {cells:,} cells. Even for letkf, which works tile by tile, about "
-            f"{have // BYTES_A_CELL:,} fit in this machine's {have / 1e9:,.1f} GB. Name fewer "
-            "variables, or ask for more memory."
-        )
 
 
 def require_members(members: list[Member], geometry: Fields, named: Any) -> None:

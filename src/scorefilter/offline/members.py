@@ -3,9 +3,10 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -14,34 +15,50 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import MEMBER, with_positions
+from scorefilter.geometry.cf import MEMBER, time_dims
+from scorefilter.geometry.template import at_one_time
 from scorefilter.netcdf.datasets import opened
 from scorefilter.netcdf.files import is_netcdf, stored
 from scorefilter.numerics.names import natural
-from scorefilter.times.variables import is_time
+from scorefilter.offline.latest import clocks_of, latest
 
 
 @dataclass(frozen=True)
 class Member:
-    """A file or a Dataset, or one `row` of either along `member`."""
+    """A file or a Dataset, or one `row` of either along `member`.
+
+    Attributes:
+        times, clocks: Its dimensions of time, and the variables that give its times.
+    """
 
     name: str
     source: Path | xr.Dataset
-    row: int = 0
+    row: int
+    times: Sequence[Hashable]
+    clocks: Sequence[Hashable]
+
+    @cached_property
+    def at(self) -> dict[Hashable, int]:
+        """Where its latest state is, along `member` and each dimension of time."""
+        own: dict[Hashable, int] = {MEMBER: self.row}
+        clocks = self._read(self.clocks, own) if self.times and self.clocks else {}
+        return own | latest(self.times, clocks)
 
     @contextmanager
     def opened(self) -> Iterator[xr.Dataset]:
-        """Yield all its variables at its last time, as they are stored."""
+        """Yield all its variables at its latest time."""
         with opened(self.source) as data:
-            at = last_times(data) | ({MEMBER: self.row} if MEMBER in data.dims else {})
-            yield with_positions(data.isel(at))
+            data = at_one_time(data, self.at, self.name)
+            yield data.isel({MEMBER: self.row}, missing_dims="ignore")
 
-    def read(self, names: Iterable[Any], times: Iterable[Any]) -> dict[Any, xr.Variable]:
-        """Return those of some variables that it has, at the end of the dimensions `times`.
+    def read(self, names: Iterable[Hashable]) -> dict[Any, xr.Variable]:
+        """Return those of some variables that it has, at its latest time and as they are stored.
 
         This is many times quicker than `opened`, which counts with many small members.
         """
-        at = dict.fromkeys(times, -1) | {MEMBER: self.row}
+        return self._read(names, self.at)
+
+    def _read(self, names: Iterable[Hashable], at: dict[Hashable, int]) -> dict[Any, xr.Variable]:
         if isinstance(self.source, xr.Dataset):
             own = self.source.variables
             return {n: own[n].isel(at, missing_dims="ignore").compute() for n in names if n in own}
@@ -49,6 +66,10 @@ class Member:
         with stored(self.source) as file:
             for name in filter(file.variables.__contains__, names):
                 variable = file.variables[name]
+                if empty := [d.name for d in variable.get_dims() if d.name in at and not d.size]:
+                    raise InputError(
+                        f"{self.name} has no {empty[0]} yet. Let the model finish writing it."
+                    )
                 values = variable[tuple(at.get(d, slice(None)) for d in variable.dimensions)]
                 dims = [dim for dim in variable.dimensions if dim not in at][: np.ndim(values)]
                 found[name] = xr.Variable(
@@ -57,36 +78,34 @@ class Member:
         return found
 
 
-def last_times(data: xr.Dataset) -> dict[Any, int]:
-    """Return the last index along each dimension of time."""
-    return {dim: data.sizes[dim] - 1 for dim in data.dims if is_time(dim, data[dim])}
-
-
 def find(members: Any) -> tuple[list[Member], Path | None]:
     """Return the members, and for files the folder below which their paths differ."""
     root = None
+    sources: list[Path | xr.Dataset]
     if isinstance(members, xr.DataArray):
         members = members.to_dataset(name=members.name or "values")
     if isinstance(members, xr.Dataset):
-        found = _rows("the Dataset", members)
+        sources = [members]
     else:
         paths, root = _paths(members)
+        sources = [*paths]
         for path in paths:
             if not is_netcdf(path):
                 raise InputError(f"{path} does not exist, or is not a netCDF file. Check members.")
-        found = [Member(str(path), path) for path in paths]
-        found = found if len(paths) > 1 else _rows(str(paths[0]), paths[0])
+    with opened(sources[0]) as data:
+        timing = time_dims(data), clocks_of(data)
+        labels = data[MEMBER].values.tolist() if MEMBER in data.dims else []
+    if len(sources) > 1:
+        found = [Member(str(path), path, 0, *timing) for path in sources]
+    else:
+        name = "the Dataset" if root is None else sources[0]
+        names = (f"member {label} of {name}" for label in labels)
+        found = [Member(own, sources[0], row, *timing) for row, own in enumerate(names)]
     if len(found) < 2:
         raise InputError(
             "An analysis needs at least 2 members: a file for each, or a dimension named member."
         )
     return found, root
-
-
-def _rows(name: str, source: Path | xr.Dataset) -> list[Member]:
-    with opened(source) as data:
-        labels = data[MEMBER].values.tolist() if MEMBER in data.dims else []
-    return [Member(f"member {label} of {name}", source, k) for k, label in enumerate(labels)]
 
 
 def _paths(members: Any) -> tuple[list[Path], Path]:

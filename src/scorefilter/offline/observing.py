@@ -1,6 +1,5 @@
 """One cycle's records: where they are, what became of them, and the warnings that they raise."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,16 +12,33 @@ from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Info
 from scorefilter.geometry.fields import Fields
 from scorefilter.io.records import load_records
-from scorefilter.io.tables import read_table
 from scorefilter.models.model import Model
 from scorefilter.observations.operators import Instruments
 from scorefilter.observations.quality import OUTSIDE, USED, Control
 from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Observations, Records
-from scorefilter.offline.outline import Trace
+from scorefilter.offline.gaps import idle_variables
+from scorefilter.offline.members import Member
+from scorefilter.offline.outline import Outline, Trace
+from scorefilter.offline.predicted import predicted_values
 from scorefilter.offline.whole import no_forecast
 from scorefilter.run.monitor import Monitor
 from scorefilter.run.observed import in_table_order
+
+
+class Direct(Instruments):
+    """Records that read the fields as they are. One that reads an `idle` variable is outside."""
+
+    def __init__(self, geometry: Fields, idle: np.ndarray | None) -> None:
+        super().__init__(geometry, {}, {}, lambda: torch.zeros(0), 0)
+        self.idle = idle
+
+    def outside(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+        outside = super().outside(positions, kinds)
+        if self.idle is None:
+            return outside
+        variables, weights = self.geometry.footprints(positions, kinds)
+        return outside | (self.idle[variables] & (weights > 0)).any(1)
 
 
 class Predicted(Instruments):
@@ -61,13 +77,15 @@ class Observing:
     def __init__(
         self,
         source: Any,
-        geometry: Fields,
         control: Control,
         options: Mapping[str, Any],
         predicted: Any,
-        members: int,
+        members: Sequence[Member],
         local: bool,
+        fields: Fields,
+        outline: Outline,
     ) -> None:
+        geometry = fields.placed
         table = load_records(source, positions=geometry.axis_names, **options)
         assert table is not None
         # The user's own predictions are in the records' units.
@@ -78,10 +96,11 @@ class Observing:
                 f"{table.source} has no column error, the standard deviation of each record. Add "
                 "it, or name it as in columns={'error': 'NAME'}."
             )
+        instruments: Instruments
         if predicted is None:
-            instruments = Instruments(geometry, {}, {}, lambda: torch.zeros(0), 0)
+            instruments = Direct(geometry, idle_variables(geometry, outline))
         else:
-            predicted = _predicted(predicted, members, len(frame))
+            predicted = predicted_values(predicted, members, frame, source)
             instruments = Predicted(geometry, frame, local)
             steps[~np.isfinite(predicted).all(0)] = -1
         self.records = records = Records.of(instruments, frame, steps, table.source)
@@ -124,7 +143,7 @@ class Observing:
         given, geometry = self.observations, self.observations.sensors.geometry
         if "innovation" not in record or geometry is None:
             return
-        fields = [np.stack(cells) for cells in zip(*(t.samples for t in traces), strict=True)]
+        fields = [np.stack([t.samples[k] for t in traces]) for k in range(geometry.fields)]
         mean, std = (
             np.array([np.sqrt(moment(x).sum() / max(1, x.shape[1])) for x in fields])
             for moment in (lambda x: x[0] ** 2, lambda x: x.var(0, ddof=1))
@@ -137,20 +156,3 @@ class Observing:
         # Each cycle is a command of its own, and names its rejections afresh.
         Monitor().name_rejected(replace(given, time=time), record)
         monitor.look(model.observing(given.sensors), time, y, step, given.reject < np.inf)
-
-
-def _predicted(given: Any, members: int, records: int) -> np.ndarray:
-    if isinstance(given, str | os.PathLike):
-        given = read_table(given, expected=records).values
-    elif "member" in getattr(given, "dims", ()):
-        given = given.transpose("member", ...)
-    try:
-        values: np.ndarray = np.ma.filled(np.ma.array(given, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"predicted must hold numbers, not {given!r:.60}.") from None
-    if values.shape != (members, records):
-        raise InputError(
-            f"predicted must have a row for each member and a column for each record, which is "
-            f"({members}, {records}), but has the shape {values.shape}."
-        )
-    return values

@@ -2,33 +2,46 @@
 
 import zlib
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.geometry.fields import Fields
-from scorefilter.netcdf.datasets import opened
-from scorefilter.netcdf.values import valid_values
-from scorefilter.offline.members import Member, last_times
-from scorefilter.times.variables import is_time
+from scorefilter.geometry.masks import sample_of
+from scorefilter.geometry.matching import agree
+from scorefilter.netcdf.units import conversion, units_of
+from scorefilter.netcdf.values import DRY, marked, unpacked, valid_values
+from scorefilter.offline.latest import moments
+from scorefilter.offline.members import Member
 
-# The warnings judge a field's spread by about this many of its cells.
-SAMPLED = 4096
-# Coordinates agree within this share of their range, which allows for single precision.
-ROUNDING = 1e-5
+# Some cells may fall dry in one member. If more than this share of a field's cells, and more than
+# this many, are missing in only one, it has another mask or its run has failed.
+MOST_MISSING, FEW = 0.1, 10
+
+
+class Gap(NamedTuple):
+    """The cells of one member's field, as packed bits: those with a value, and the dry ones."""
+
+    present: np.ndarray
+    dry: np.ndarray
 
 
 class Trace(NamedTuple):
-    """What is kept of a forecast once it is read: its checksum, and some cells of each field."""
+    """What is kept of a forecast once it is read.
+
+    Attributes:
+        samples: Some cells of each field.
+        gaps: For each field that lacks a value in the state's cells, or has one outside them.
+    """
 
     checksum: int
     samples: list[np.ndarray]
+    gaps: dict[str, Gap]
 
 
 @dataclass(frozen=True)
@@ -36,55 +49,77 @@ class Outline:
     """What every member must share with the first, which is called `name`.
 
     Attributes:
-        masks: For each field, its unmasked cells as packed bits.
+        masks, water: For each field its cells in the state, and the user's mask, as packed bits.
+        idle: For some fields, the cells of the state that are to be left alone, and the value that
+            stands in for them in every member.
     """
 
     name: str
-    times: list[Any]
     sizes: dict[str, list[tuple[Any, int]]]
-    units: dict[str, Any]
+    units: dict[str, str]
     coords: dict[Any, np.ndarray]
+    clocks: dict[Any, np.ndarray]
     masks: dict[str, np.ndarray]
+    water: dict[str, np.ndarray]
+    idle: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, first: Member, data: xr.Dataset, geometry: Fields) -> "Outline":
-        """Take the first member, what it has `opened`, and the fields that were made of that."""
-        with opened(first.source) as whole:
-            times = [*last_times(whole)]
-        # Any other lone number may be the member's own.
-        names = {
-            name
-            for field in geometry.names
-            for name, c in data[field].coords.variables.items()
-            if c.ndim or is_time(name, c)
-        }
+    def of(cls, first: Member, geometry: Fields) -> "Outline":
+        """Take the first member, and the fields that were made of it."""
+        coords = (own.template.coords.variables for own in geometry.parts)
+        # Any lone number but a time may be the member's own.
+        names = {name for own in coords for name, c in own.items() if c.ndim}
+        names |= {dim for own in geometry.parts for dim in own.template.dims}
+        shared = first.read(sorted(names, key=str)) if isinstance(first.source, Path) else {}
         return cls(
             first.name,
-            times,
-            {name: [*data[name].sizes.items()] for name in geometry.names},
-            {name: data[name].attrs.get("units") for name in geometry.names},
-            {name: _ticks(c) for name, c in first.read(sorted(names, key=str), times).items()},
-            {field.name: np.packbits(field.wet) for field in geometry.parts},
+            {own.name: [*own.template.sizes.items()] for own in geometry.parts},
+            dict(zip(geometry.names, geometry.units, strict=True)),
+            {name: _ticks(c) for name, c in shared.items()},
+            {name: moments(c) for name, c in first.read(first.clocks).items()},
+            {own.name: np.packbits(own.wet) for own in geometry.parts},
+            {name: np.packbits(water) for name, water in geometry.water.items()},
         )
 
     def read(self, member: Member) -> tuple[list[np.ndarray], Trace]:
         """Return each field in its own shape, with NaN in masked cells."""
-        coords = self.coords if isinstance(member.source, Path) else {}
-        data = member.read([*self.sizes, *coords], self.times)
-        if fault := self._fault(data, coords):
+        data = member.read([*self.sizes, *self.coords, *self.clocks])
+        if fault := self._fault(data):
             raise self._refusal(member, fault)
-        fields = [_values(data.pop(name)) for name in self.sizes]
-        checksum, samples = 0, []
-        for (name, mask), values in zip(self.masks.items(), fields, strict=True):
-            if not np.array_equal(np.packbits(np.isfinite(values)), mask) or np.isinf(values).any():
-                wet = np.unpackbits(mask, count=values.size).reshape(values.shape)
-                odd = np.count_nonzero((np.isfinite(values) != wet) | np.isinf(values))
-                fault = f"its mask: {name} is missing or infinite in {odd:,} cells of only one"
-                raise self._refusal(member, fault)
+        fields, samples, gaps, checksum = [], [], {}, 0
+        for name in self.sizes:
+            values, gap = self._masked(member, name, values_of(data.pop(name)))
+            if gap is not None:
+                gaps[name] = gap
+            fields.append(values)
             checksum = zlib.crc32(values.data, checksum)
-            some = values.ravel()[:: values.size // SAMPLED | 1].astype(float)
+            some = sample_of(values)
             samples.append(some[~np.isnan(some)])
-        return fields, Trace(checksum, samples)
+        return fields, Trace(checksum, samples, gaps)
+
+    def _masked(self, member: Member, name: str, values: np.ndarray) -> tuple[Any, Gap | None]:
+        """Return a field with numbers in just the state's cells, and how its own differed."""
+        if name in self.water:
+            values = np.where(cells_of(self.water[name], values.shape), values, np.nan)
+        finite, marks = np.isfinite(values), marked(values)
+        infinite = np.isinf(values)
+        usual = np.array_equal(np.packbits(finite), self.masks[name]) and name not in self.idle
+        if usual and not marks.any() and not infinite.any():
+            return values, None
+        wet, present = cells_of(self.masks[name], values.shape), finite & ~marks
+        if name in self.idle:
+            idle, stand_in = self.idle[name]
+            values = np.where(cells_of(idle, values.shape), stand_in, values)
+            return np.where(wet, values, np.nan), None
+        odd = np.count_nonzero((present != wet) & ~marks | infinite)
+        if infinite.any() or not present.any() or odd > max(FEW, MOST_MISSING * values.size):
+            odd = np.count_nonzero((present != wet) | infinite)
+            fault = f"its mask: {name} is missing or infinite in {odd:,} cells of only one"
+            raise self._refusal(member, fault)
+        dry = marks & (np.where(marks, values, 0).astype(np.float32) == DRY)
+        differs = dry.any() or (present != wet).any()
+        gap = Gap(np.packbits(present), np.packbits(dry)) if differs else None
+        return np.where(wet, np.where(present, values, 0), np.nan), gap
 
     def _refusal(self, member: Member, fault: str) -> InputError:
         return InputError(
@@ -92,50 +127,42 @@ class Outline:
             "one time, and leave out a run that failed."
         )
 
-    def _fault(
-        self, data: Mapping[Any, xr.Variable], coords: Mapping[Any, np.ndarray]
-    ) -> str | None:
+    def _fault(self, data: Mapping[Any, xr.Variable]) -> str | None:
         for name, sizes in self.sizes.items():
             if name not in data:
                 return f"having no variable {name}"
             if [*data[name].sizes.items()] != sizes:
                 return f"the shape of {name}: {dict(data[name].sizes)}, and not {dict(sizes)}"
-            if (units := data[name].attrs.get("units")) != self.units[name]:
-                return f"the units of {name}: {units}, and not {self.units[name]}"
-        for name, ours in coords.items():
-            if name not in data or not _agree(ours, _ticks(data[name])):
+            units, ours = units_of(data[name].attrs), self.units[name]
+            if bool(units) != bool(ours) or conversion(units, ours) != (1, 0):
+                return f"the units of {name}: {units or None}, and not {ours or None}"
+        for name, ticks in self.coords.items():
+            if name not in data or not agree(ticks, _ticks(data[name])):
                 return f"the coordinate {name}"
+        for name, time in self.clocks.items():
+            own = moments(data[name]) if name in data else None
+            # A time that was never written is not equal to itself.
+            if own is None or not np.all((own == time) | (pd.isna(own) & pd.isna(time))):
+                return f"the coordinate {name}, which is its time"
         return None
 
 
+def cells_of(bits: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Undo `np.packbits`."""
+    return np.unpackbits(bits, count=int(np.prod(shape))).view(bool).reshape(shape)
+
+
 def _ticks(coordinate: xr.Variable) -> np.ndarray:
-    """Return a coordinate's values, with a time in one unit, as each file may have its own."""
-    units = str(coordinate.attrs.get("units"))
-    calendar = coordinate.attrs.get("calendar", "standard")
-    if " since " in units:
-        with suppress(ValueError, TypeError, OverflowError):
-            dates = cftime.num2date(coordinate.values, units, calendar)
-            return np.round(cftime.date2num(dates, "seconds since 2000-01-01", calendar))
-    return coordinate.values
+    scaled = {"scale_factor", "add_offset"} & coordinate.attrs.keys()
+    return (unpacked(coordinate) if scaled else coordinate).values
 
 
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    if a.shape != b.shape or not {a.dtype.kind, b.dtype.kind} <= {*"fiu"}:
-        return np.array_equal(a, b)
-    if np.array_equal(a, b, equal_nan=True):
-        return True
-    known = a[np.abs(a) < 1e19].astype(float)
-    slack = ROUNDING * np.ptp(known) if known.size else 0.0
-    # A time in seconds since some distant date has no digit to spare.
-    return np.allclose(a, b, rtol=2e-7 * bool(a.ndim), atol=slack, equal_nan=True)
-
-
-def _values(variable: xr.Variable) -> np.ndarray:
+def values_of(variable: xr.Variable) -> np.ndarray:
     """Return `valid_values` as floats, without its many passes if no cell can be invalid."""
     values, attrs = variable.values, variable.attrs
     plain = not any(key.startswith(("valid_", "scale_f", "add_o")) for key in map(str, attrs))
     if plain := plain and values.dtype.kind == "f":
-        low, high = values.min(), values.max()
+        low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
         codes = np.hstack([attrs.get(key, np.nan) for key in ("_FillValue", "missing_value")])
         plain = high < 1e36 and codes.dtype.kind in "fiu"
         plain = (
@@ -144,4 +171,4 @@ def _values(variable: xr.Variable) -> np.ndarray:
         )
     if not plain:
         values = valid_values(variable)
-    return np.ascontiguousarray(values, np.float32 if values.dtype.str[1:] == "f4" else float)
+    return np.asarray(values, np.float32 if values.dtype.str[1:] == "f4" else float, order="C")

@@ -32,6 +32,7 @@ from scorefilter.observations.stations import Footprints, Stations
 from scorefilter.offline import tiles
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import Outline, Trace
+from scorefilter.offline.parameters import analysed_parameters, with_parameters
 from scorefilter.offline.transforms import Finish, Summary, Update, analyse_tile
 from scorefilter.offline.writing import Analysed
 
@@ -47,7 +48,10 @@ class Tiled:
     def __init__(
         self, geometry: Fields, filter: EnKF, bounds: Any, folder: Path, executor: Executor | None
     ) -> None:
+        edges = Bounds.of(bounds_by_variable(bounds, geometry), geometry.dim)
+        geometry = geometry.placed
         self.geometry, self.filter, self.folder, self.executor = geometry, filter, folder, executor
+        self.limits = [edge[geometry.dim :].clone() for edge in edges or ()]
         if filter.radius is None:
             spans = [[f.columns for f in geometry.parts], [f.layers for f in geometry.parts]]
             ones = [[np.ones((len(span.wet), 1)) for span in own] for own in spans]
@@ -61,7 +65,6 @@ class Tiled:
         self.tiles = tiles.Tiles.of(geometry, stencils, filter.samples, least)
         tiles.share(folder, "stencils", stencils)
         tiles.share(folder, "tiles", self.tiles)
-        edges = Bounds.of(bounds_by_variable(bounds, geometry), geometry.dim)
         self.bounded, self.analysed = edges is not None, False
         for name, edge in zip(("low", "high"), edges or (), strict=False):
             parts = zip(geometry.parts, geometry.slices, strict=True)
@@ -82,12 +85,19 @@ class Tiled:
         found = run_all(calls, self.executor if isinstance(members[0].source, Path) else None)
         self.own = own is not None
         self.values = torch.from_numpy(np.stack([v for v, _ in found]) if own is None else own)
+        # The sample of a parameter is its one value.
+        scalars = np.array([trace.samples[self.geometry.fields :] for _, trace in found])
+        self.parameters = self._confined(torch.from_numpy(scalars.reshape(scalars.shape[:2])))
         return [trace for _, trace in found]
+
+    def _confined(self, parameters: torch.Tensor) -> torch.Tensor:
+        return parameters.clamp(*self.limits) if self.limits else parameters
 
     def start(self, generator: Generator) -> dict[str, Any]:
         """Return the first memory. The draw keeps the generator in step with that of a run."""
-        if self.filter.samples * self.geometry.dim <= LARGE:
-            self.filter.noise(self.filter.samples, self.geometry.dim, generator)
+        dim = self.geometry.dim + self.parameters.shape[1]
+        if self.filter.samples * dim <= LARGE:
+            self.filter.noise(self.filter.samples, dim, generator)
         return {}
 
     def analyse(
@@ -131,7 +141,12 @@ class Tiled:
         fixed = 1.0 if filter.inflation == "auto" else filter.inflation
         eye, varies = torch.eye(len(x), dtype=x.dtype, device="cpu"), adapts or filter.relaxation
         mixing = spread_out(eye, 1.0 if varies else fixed, filter.rotates(False), generator)
-        found = self._sweep(Finish(mixing.numpy(), fixed, filter.relaxation, share))
+        finish = Finish(mixing.numpy(), fixed, filter.relaxation, share)
+        found = self._sweep(finish)
+        if self.parameters.numel():
+            stencils = tiles.shared(self.folder, "stencils")
+            moved = analysed_parameters(self.parameters, self.geometry, stencils, update, finish)
+            self.parameters = self._confined(moved)
         self.analysed = True
         _, state, kept = filter.factors(state, shifted, likelihood, found.freedom)
         info["variance_kept"] = kept["variance_kept"] * found.inflation**2
@@ -168,4 +183,5 @@ class Tiled:
 
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member, once, in any process."""
-        return partial(tiles.collect, self.folder, row, self.analysed)
+        fields = partial(tiles.collect, self.folder, row, self.analysed)
+        return partial(with_parameters, fields, self.parameters[row].numpy())

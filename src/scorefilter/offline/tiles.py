@@ -154,7 +154,7 @@ def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
     """Store a member's vector. Return its values at the records, and its trace."""
     plan: Plan = shared(folder, "plan")
     fields, trace = plan.outline.read(member)
-    vector = plan.tiles.vector(fields)
+    vector = plan.tiles.vector(fields[: len(plan.tiles.shapes)])
     if plan.bounded:
         vector.clip(*(stored(folder, name, slice(None)) for name in ("low", "high")), out=vector)
     store(folder, f"forecast{row}", vector)

@@ -61,6 +61,13 @@ class Update:
             found[rows] += moves
         return found, freedom
 
+    def seen(self, nodes: np.ndarray) -> np.ndarray:
+        """Return (nodes,) the sum of the tapers of the records that each sees."""
+        found = np.full(len(nodes), float(len(self.everywhere)))
+        for rows, _, root_weight in self._windows(nodes):
+            found[rows] += np.square(root_weight).sum(1)
+        return found
+
     def _windows(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield batches of the nodes that see any record, the near ones, and their root tapers."""
         neighbours, counts = self._neighbours(nodes), np.zeros(len(nodes), int)

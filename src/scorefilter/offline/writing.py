@@ -17,7 +17,8 @@ from scorefilter.geometry.fields import Fields
 from scorefilter.netcdf.files import NETCDF, is_netcdf
 from scorefilter.netcdf.values import PACKING, STALE, unpacked, valid_range, valid_values
 from scorefilter.numerics.names import natural
-from scorefilter.offline.members import Member, last_times
+from scorefilter.offline.members import Member
+from scorefilter.offline.outline import values_of
 
 # Gives one member's fields, each in its own shape, with NaN in masked cells.
 Analysed = Callable[[], list[np.ndarray]]
@@ -70,10 +71,9 @@ def rewrite(
     source: Path,
     copy: Path,
     names: Sequence[str],
-    times: Sequence[Any],
-    rows: Mapping[int, Analysed],
+    rows: Sequence[tuple[Member, Analysed]],
 ) -> dict[str, int]:
-    """Copy a file, and replace the fields of these rows along `member`, at the last time.
+    """Copy a file, and replace the fields of the members in it, each at its latest time.
 
     Returns:
         For each field, how many values were beyond what the file can hold, and were clipped.
@@ -83,14 +83,14 @@ def rewrite(
     shutil.copyfile(source, copy)
     clipped = dict.fromkeys(names, 0)
     try:
-        for row, analysed in rows.items():
-            fields = analysed()
+        for member, analysed in rows:
+            fields, own = analysed(), member.at
             with NETCDF, netCDF4.Dataset(copy, "r+") as file:
                 file.set_auto_maskandscale(False)
                 for name, values in zip(names, fields, strict=True):
                     variable = file[name]
                     at = tuple(
-                        row if dim == MEMBER else size - 1 if dim in times else slice(None)
+                        own[dim] % size if dim in own else slice(None)
                         for dim, size in zip(variable.dimensions, variable.shape, strict=True)
                     )
                     stored, count = _packed(values, variable.__dict__, np.dtype(variable.dtype))
@@ -163,6 +163,10 @@ def dataset(
             if not k:
                 stacks[name] = np.empty((len(members), *values.shape), values.dtype)
             stacks[name][k] = values
+            # What was not analysed, such as land or a dry cell, keeps the member's own value.
+            if np.isnan(values).any():
+                own = values_of(members[k].read([name])[name])
+                stacks[name][k] = np.where(np.isnan(values), own, values)
     found: dict[str, Any] = {}
     for field in geometry.parts:
         like = field.template
@@ -172,8 +176,8 @@ def dataset(
         elif MEMBER in (old := unpacked(given.variables[field.name])).dims:
             values = valid_values(old)
             result = old.copy(data=values.astype(old.dtype if old.dtype.kind == "f" else float))
-            at = {dim: k for dim, k in last_times(given).items() if dim in old.dims}
-            result[at] = new.where(new.notnull(), result[at])
+            for one, analysis in zip(members, new, strict=True):
+                result[{dim: k for dim, k in one.at.items() if dim in old.dims}] = analysis
             if not np.array_equal(result.values, values, equal_nan=True):
                 found[field.name] = _loosened(result)
     return given.assign(found) if isinstance(given, xr.Dataset) else xr.Dataset(found)

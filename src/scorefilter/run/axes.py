@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError, warn
-from scorefilter.geometry.cf import axis_of
+from scorefilter.geometry.cf import axis_of, parts_of
 from scorefilter.geometry.grid import Grid
+from scorefilter.geometry.matching import agree, rows_of
 
 if TYPE_CHECKING:
     from scorefilter.models.model import Model
@@ -76,11 +77,13 @@ def columns_like(axes: Axes, like: Axes) -> np.ndarray | None:
     fields = list(like.fields if set(like.fields) == set(axes.fields) else axes.fields)
     picks = [np.array([list(axes.fields).index(name) for name in fields])]
     for name in axes:
-        own, other = axes[name].to_numpy(), like[name].to_numpy()
-        pick = np.arange(len(own))
+        pick = np.arange(axes.sizes[name])
         if name in axes.coords and name in like.coords:
-            pick[np.argsort(other, kind="stable")] = np.argsort(own, kind="stable")
-            if not _same(own[pick], other):
+            wanted, offered = (
+                parts_of(own[name].reset_coords(drop=True))[0] for own in (like, axes)
+            )
+            pick = rows_of(wanted, offered, sphere=wanted.axes == ("lon",))
+            if not np.array_equal(np.sort(pick), np.arange(len(pick))):
                 return None
         picks.append(pick)
     columns = np.arange(math.prod(axes.shape)).reshape(axes.shape)[np.ix_(*picks)]
@@ -100,7 +103,7 @@ def warn_of_mismatch(axes: Axes, like: Axes, source: str, same_cells: bool) -> N
         if a in axes.coords and b in like.coords and {own.dtype.kind, other.dtype.kind} <= {*"fiu"}:
             if (own[0] > own[-1]) != (other[0] > other[-1]) and min(len(own), len(other)) > 1:
                 faults.append(f"{a} runs the other way")
-            elif same_cells and not _same(own, other):
+            elif same_cells and not agree(own, other):
                 faults.append(f"{a} has other values")
     if faults:
         warn(
@@ -111,10 +114,3 @@ def warn_of_mismatch(axes: Axes, like: Axes, source: str, same_cells: bool) -> N
 
 def _short(name: str) -> str:
     return axis if (axis := axis_of(name, {})) in ("lat", "lon") else name.casefold()
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    if a.shape != b.shape or not {a.dtype.kind, b.dtype.kind} <= {*"fiu"}:
-        return np.array_equal(a, b)
-    # One file may hold its coordinates in single precision.
-    return np.allclose(a, b, rtol=1e-6, atol=1e-9)

@@ -203,7 +203,9 @@ class HybridEnKF(EnsembleFilter):
             if callable(self.climatology):
                 raise InputError("climatology must hold states, one to a row, and not draw them.")
             try:
-                states = PriorSamples(self.climatology, model.dim - free, model.geometry).members
+                states = PriorSamples(
+                    self.climatology, model.dim - free, model.fields or model.geometry
+                ).members
             except InputError as error:
                 raise InputError(str(error).replace("prior_samples", "climatology")) from None
             assert states is not None

@@ -26,7 +26,8 @@ def with_layout(results: xr.Dataset, problem: Problem) -> xr.Dataset:
     model = problem.typical_model()
     # Other code tells what a run had by these names, so no coordinate of `Fields` may take one.
     reserved = {*RESERVED, *AXES, "record"} if isinstance(model.geometry, Fields) else ()
-    layout, labels = FieldLayout(parameters=list(model.dynamics.free)), Labels(results, reserved)
+    parameters = [*(model.fields.parameters if model.fields else ()), *model.dynamics.free]
+    layout, labels = FieldLayout(parameters=parameters), Labels(results, reserved)
     sources = [_usable(problem.truth_axes), _usable(problem.sensor_axes)]
     truth, observed = sources
     geometry = model.geometry or _implied_grid(problem, truth, observed)

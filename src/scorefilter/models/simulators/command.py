@@ -146,7 +146,7 @@ class Command(BlackBox):
             and geometry is not own
             and not (
                 geometry.names == own.names
-                and np.array_equal(geometry.coordinates, own.coordinates)
+                and np.array_equal(geometry.coordinates, own.coordinates, equal_nan=True)
             )
         ):
             raise InputError(

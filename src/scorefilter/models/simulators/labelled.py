@@ -65,7 +65,8 @@ class OnDatasets:
                     f"A function wrapped in from_xarray returned {type(result).__name__}. Return "
                     "a Dataset with every field."
                 )
-            moved = geometry.packed(result)
+            # Arithmetic hands on the units of whichever field came first, so those mean nothing.
+            moved = geometry.packed(result, convert=None)
             return moved.squeeze(
                 [d for d, n in moved.sizes.items() if n == 1 and d not in (MEMBER, "variable")]
             ).values
