@@ -396,8 +396,7 @@ def test_a_predicted_record_without_a_place_reaches_every_cell():
         {"x": [np.nan, 1, 2, 3], "value": [1, 900, 0, 0], "error": [0.5, 1, 1e6, 1e6]}
     )
     filter = sf.LETKF(radius=2, inflation=1)
-    with pytest.warns(sf.FilterWarning, match="rejected 900"):
-        result = sf.analyse(ring(), records, filter, predicted=predicted)
+    result = sf.analyse(ring(), records, filter, predicted=predicted)
     assert result.feedback["status"].tolist() == ["used", "rejected", "used", "used"]
     assert_allclose((result.members - ring())["h"].mean("member"), 5 / 7)
     assert_allclose(result.feedback["analysis"][0], 5 / 7)

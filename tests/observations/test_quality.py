@@ -172,14 +172,19 @@ def gauge(levels):
         ([0.57, 0.97, 1.05, 1.6, 0.6], [1]),
         ([0.57, 0.97, 0.57, 0.97], [1, 3]),
         ([0.57, 0.97, 0.17, 9.0], [1, 2, 3]),
-        ([0.57, 99, 99, 99], [1, 2, 3]),
     ],
-    ids=["flood", "spikes", "erratic", "stuck"],
+    ids=["flood", "spikes", "erratic"],
 )
 def test_a_surprise_is_named_and_then_taken_if_its_station_agrees_next_time(levels, rejected):
     with pytest.warns(sf.FilterWarning, match=rf"rejected {levels[1]} from station weir at time 1"):
         results = sf.assimilate(*gauge(levels), filter=sf.EnKF(samples=200))
     assert np.flatnonzero(sf.feedback(results)["status"] == "rejected").tolist() == rejected
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sensor_that_is_stuck_far_off_stays_out_and_casts_no_doubt_on_the_run():
+    results = sf.assimilate(*gauge([0.57, 99, 99, 99]), filter=sf.EnKF(samples=200))
+    assert sf.feedback(results)["status"].tolist() == ["used"] + ["rejected"] * 3
 
 
 def test_a_surprise_is_remembered_from_one_cycle_to_the_next(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 
 from scorefilter.errors import warn
 from scorefilter.models.model import Model
-from scorefilter.observations.quality import REJECTED
+from scorefilter.observations.quality import AGREEMENT, REJECTED
 from scorefilter.observations.sources import Observations
 from scorefilter.run.checks import CHECKS, WINDOW, History, Step
 
@@ -75,21 +75,21 @@ class Monitor(History):
         return found
 
     def name_rejected(self, given: Observations, record: dict[str, Any]) -> None:
-        """Warn of a station that is rejected for the first time, since it may have been right."""
+        """Warn of a station whose rejected record may have been right, unlike a gross error."""
         # Fixed sensors are checked only on request.
         if given.sensors.fixed or given.reject == np.inf or len(self.named) >= MOST_NAMED:
             return
-        rows = np.flatnonzero(record["observation_status"] == REJECTED)
-        # The mildest surprise is the likeliest to be real.
-        for row in sorted(rows.tolist(), key=lambda row: abs(record["innovation"][row])):
+        sizes = np.abs(record["innovation"])
+        doubtful = (record["observation_status"] == REJECTED) & (sizes <= AGREEMENT * given.reject)
+        for row in sorted(np.flatnonzero(doubtful).tolist(), key=sizes.__getitem__):
             if (label := given.sensors.label(row)) not in self.named:
                 self.named.append(label)
-                others = f", and {len(rows) - 1:,} more at that time" * (len(rows) > 1)
                 warn(
                     f"The background check rejected {float(given.y[row]):g} from {label} at time "
-                    f"{given.time:g}, {abs(record['innovation'][row]):.0f} sd from its forecast "
-                    f"{record['predicted'][row]:g}{others}. If such jumps are real, raise reject "
-                    "or give reject=None. The feedback lists every rejection."
+                    f"{given.time:g}, {sizes[row]:.0f} sd from its forecast "
+                    f"{record['predicted'][row]:g}. It may be real, so the station's next report "
+                    "is taken if it agrees. To take such jumps at once, raise reject. The feedback "
+                    "lists every rejection."
                 )
                 return
 
