@@ -72,7 +72,8 @@ class Metric:
             return arc if self.axes == 2 else np.hypot(arc, np.linalg.norm(gap[..., 3:], axis=-1))
         if self.periods is not None:
             gap = gap - self.periods * np.round(gap / self._wraps)
-        return np.sqrt(np.square(gap).sum(-1))
+        # NumPy is slow to reduce a short last axis.
+        return np.sqrt(sum(np.moveaxis(np.square(gap), -1, 0)))
 
     def tree(self, positions: np.ndarray) -> "KDTree":
         """Return a k-d tree of positions, to be queried with `embed` and `chord`."""

@@ -72,10 +72,25 @@ class Neighbours:
         centres = self.metric.embed(nodes)
         return self._tree.query_ball_point(centres, self._reach, return_length=True)
 
-    def of(self, nodes: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return a `Window`'s sensors and root weights, for nodes that see at `most` so many."""
-        centres, ranks = self.metric.embed(nodes), range(1, max(1, most) + 1)
+    def nearest_first(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a `Window`'s sensors and root weights, each row sorted by distance."""
+        centres, ranks = self.metric.embed(nodes), range(1, max(1, self.counts(nodes).max()) + 1)
         found = self._tree.query(centres, ranks, distance_upper_bound=self._reach)[1]
+        return self._weighted(nodes, found)
+
+    def in_any_order(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same unsorted, which among thousands of sensors takes a third of the time."""
+        pairs = self.metric.tree(nodes).sparse_distance_matrix(
+            self._tree, self._reach, output_type="ndarray"
+        )
+        counts = np.bincount(pairs["i"], minlength=len(nodes))
+        found = np.full((len(nodes), max(1, counts.max())), len(self.placed))
+        by_node = pairs["i"].astype(np.min_scalar_type(len(nodes))).argsort(kind="stable")
+        found[np.arange(found.shape[1]) < counts[:, None]] = pairs["j"].take(by_node)
+        return self._weighted(nodes, found)
+
+    def _weighted(self, nodes: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take (nodes, near) rows of the tree, padded with the row after its last."""
         near = self.placed.take(found, mode="wrap")
         distance = self.metric.distance(self.positions.take(near, 0), nodes[:, None])
         return near, np.sqrt(taper(distance, self.radius)) * (found < len(self.placed))
@@ -104,7 +119,7 @@ class Windows:
         self._cut: dict[int, list[Window]] = {}
         for start in range(0, len(nodes), SEARCHED):
             rows = slice(start, start + SEARCHED)
-            near, root_weight = neighbours.of(nodes[rows], neighbours.counts(nodes[rows]).max())
+            near, root_weight = neighbours.nearest_first(nodes[rows])
             parts = (
                 near,
                 root_weight,

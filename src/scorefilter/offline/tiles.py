@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.interpolation import Corners
@@ -128,12 +129,17 @@ class Plan:
 
 def share(folder: Path, name: str, value: object) -> None:
     """Store a value once for all the tasks, in a folder that is this analysis's alone."""
-    (folder / name).write_bytes(pickle.dumps(value))
+    with open(folder / name, "wb") as file:
+        pickler = pickle.Pickler(file, protocol=5)
+        # Arrays load several times faster than tensors.
+        pickler.dispatch_table = {torch.Tensor: lambda x: (torch.from_numpy, (x.numpy(),))}
+        pickler.dump(value)
 
 
 def shared(folder: Path, name: str) -> Any:
     """Return what `share` stored."""
-    return pickle.loads((folder / name).read_bytes())
+    with open(folder / name, "rb") as file:
+        return pickle.load(file)
 
 
 def store(folder: Path, name: str, array: np.ndarray) -> None:
@@ -159,7 +165,7 @@ def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
         vector.clip(*(stored(folder, name, slice(None)) for name in ("low", "high")), out=vector)
     store(folder, f"forecast{row}", vector)
     places, weights = plan.footprints
-    return (vector[places] * weights).sum(1), trace
+    return (vector.take(places) * weights).sum(1), trace
 
 
 def collect(folder: Path, row: int, analysed: bool) -> list[np.ndarray]:

@@ -82,7 +82,7 @@ class Update:
             if neighbours is None:
                 yield rows, np.zeros((len(rows), 0), int), np.zeros((len(rows), 0))
             else:
-                yield rows, *neighbours.of(nodes[rows], counts[rows[0]])
+                yield rows, *neighbours.in_any_order(nodes[rows])
 
     def _neighbours(self, nodes: np.ndarray) -> Neighbours | None:
         """Return a search among the few records that can reach these nodes, if there are any."""
@@ -201,10 +201,12 @@ def _moved(x: Tensor, matrices: Tensor, corners: Corners, levels: Levels) -> Ten
     weights = np.zeros((len(x), len(places)))
     np.add.at(weights, (np.arange(len(x))[:, None], corner.reshape(len(x), -1)), corners[1])
     # The rows of M sum to 1. Taking a member off first keeps a constant cell exactly constant.
-    offsets, found = x - x[:, :1], torch.zeros_like(x)
+    offsets, found = x - x[:, :1], x[:, :1].expand_as(x).clone()
     for level, served, shares in levels:
-        own = matrices[places, level]
+        own = matrices[:, level].index_select(0, torch.from_numpy(places))
         if len(places) > 1:
             own = (torch.from_numpy(weights).to(x) @ own.flatten(1)).view(-1, *own.shape[1:])
+        if len(levels) == 1:
+            return found.baddbmm_(own.expand(len(x), -1, -1), offsets)
         found[..., served].addcmul_(own @ offsets[..., served], torch.from_numpy(shares).to(x))
-    return found.add_(x[:, :1])
+    return found
