@@ -62,7 +62,9 @@ def _independent(model: Model, seed: int) -> Model:
 
 def crashes(seeds: int, overrides: Sequence[str] = ()) -> str:
     """Return the LETKF's RMSE of h after the first fifth, on the same records, in three ways."""
-    cfg = compose_config(["experiment=bench/basin_waves", "filter=letkf", *overrides])
+    # A program's members are never mixed, so the others must not be either.
+    keys = ["experiment=bench/basin_waves", "filter=letkf", "filter.rotate=false"]
+    cfg = compose_config([*keys, *overrides])
     model, filter, rows = build_model(cfg), build_filter(cfg), []
     assert isinstance(model.geometry, Fields)
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(4) as pool:
