@@ -135,6 +135,7 @@ def test_a_bare_depth_is_turned_round_and_questioned_if_the_model_is_not_in_metr
     upside_down = ocean("Z", Z=("Z", -DEPTHS, DOWN))  # as xmitgcm labels them
     assert_allclose(forecast(upside_down, record(depth=100)), 10)
     assert_allclose(forecast(upside_down, record(Z=-100)), 10)
+    assert_allclose(forecast(ocean("Z", Z=-DEPTHS), record(depth=100)), 10)
     data = ocean("z_t", z_t=("z_t", *measured(DEPTHS, "centimeters", "down")))
     assert_allclose(forecast(data, record(z_t=1e4)), 10)
     with pytest.warns(sf.FilterWarning, match="depth .* states no units.* centimeters"):
@@ -204,7 +205,8 @@ def test_a_template_beyond_a_limit_on_memory_is_refused_at_once(tmp_path, monkey
     with netCDF4.Dataset(tmp_path / "huge.nc", "w") as file:
         for dim in "yx":
             file.createDimension(dim, 10**5)
-        file.createVariable("h", "f4", ("y", "x"), chunksizes=(100, 100))
+        for name in ("h", "lat", "lon"):
+            file.createVariable(name, "f4", ("y", "x"), chunksizes=(100, 100))
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**9, 10**9))
     with pytest.raises(sf.InputError, match=r"10,000,000,000 cells.* 1\.0 GB"):
         sf.Fields(tmp_path / "huge.nc")

@@ -69,6 +69,11 @@ def test_a_members_own_times_may_differ(shifted, files):
     assert_allclose(sf.analyse(files(data), RECORD, EXACT).members["h"].mean(), 10 + GAIN)
 
 
+def test_of_times_that_are_mere_names_the_last_is_analysed(shifted):
+    data = xr.concat([shifted(LINE - 5), shifted(LINE)], pd.Index(["t9", "t10"], name="time"))
+    assert_allclose(sf.analyse(data, RECORD, EXACT).feedback["forecast"], 10)
+
+
 def coast(shifted):
     """Return members with a sea at 25, and land that is stored as 0."""
     water = xr.DataArray([0, 0, 1, 1, 1, 1], {"x": LINE["x"]})
@@ -152,6 +157,18 @@ def test_a_cell_that_one_member_lacks_is_left_alone_in_all(
         assert_allclose(found["h"].drop_isel(x=4).mean("member"), 10 + GAIN, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
+@pytest.mark.parametrize("row", [0, 2])
+def test_any_number_of_cells_may_be_marked_dry_but_few_may_just_be_missing(row, shifted):
+    data = shifted(xr.Dataset({"h": ("x", np.full(60, 10.0))}))
+    data["h"][row, 30:] = -1e30
+    found = sf.analyse(data, RECORD, EXACT).members["h"]
+    assert_array_equal(found[:, 30:], data["h"][:, 30:])
+    assert_allclose(found[:, :30].mean("member"), 10 + GAIN)
+    with pytest.raises(sf.InputError, match="its mask: h is missing or infinite in 30 cells"):
+        sf.analyse(data.where(data > 0), RECORD, EXACT)
+
+
 def test_a_memory_outlives_cells_that_fall_dry_and_wet_again(shifted):
     memory = None
     for cycle, rows in enumerate([[], [0], [1, 2], slice(None), []]):
@@ -175,6 +192,8 @@ def test_a_parameter_is_analysed_if_it_is_named(filter, shifted, files, tmp_path
         data, RECORD, filter, variables=["h", "k"], bounds={"k": (None, 3.1)}
     ).members
     assert_allclose(found["k"], (found["h"][:, 0] - 8).clip(max=3.1))
+    found = sf.analyse(files(data.set_coords("k")), RECORD, filter, variables=["h", "k"]).members
+    assert_allclose(found["k"].mean(), 2 + GAIN)
     assert sf.analyse(data, RECORD, filter).members["k"].equals(data["k"])
 
 

@@ -65,7 +65,14 @@ class Axis:
 
     @property
     def advice(self) -> str:
-        """What to do about an axis that is `counted`."""
+        """What to do about records that lack it, if naming another column could mislead."""
+        if self.key not in _SPHERE and axis_of(self.measure.name, {}) in _SPHERE:
+            return (
+                f"The model's {self.measure.name} is rotated or projected, and is not the Earth's. "
+                f"Give its values in a column {self.names[0]}, or give the true ones through grid."
+            )
+        if not (self.counted and self.vertical):
+            return ""
         return (
             f"The model's files give no distance or pressure along {self.names[0]}, so a position "
             f"there is the number of a level. Give those in a column {self.names[0]}, or give the "

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,14 @@ STRAIGHT = 1e-3
 
 def axis_of(name: Hashable, attrs: Any) -> str:
     """Return the axis that a coordinate runs along: "lat", "lon", "y", "x", or its name's stem."""
-    word, standard = str(name).strip().casefold(), str(attrs.get("standard_name"))
+    keys = ("standard_name", "units", "axis", "positive")
+    return _axis_of(str(name), tuple((key, str(attrs[key])) for key in keys if key in attrs))
+
+
+@cache  # Data are matched to the fields at every step of a run.
+def _axis_of(name: str, stated: tuple[tuple[str, str], ...]) -> str:
+    attrs = dict(stated)
+    word, standard = name.strip().casefold(), str(attrs.get("standard_name"))
     if standard in _PROJECTED:  # The latitudes of a rotated grid are not the Earth's.
         return _PROJECTED[standard]
     for axis, names in (("lat", LATITUDE), ("lon", LONGITUDE)):
@@ -205,14 +213,15 @@ def parts_of(array: xr.DataArray) -> list[Part]:
 
 def positions_of(name: Hashable, coordinate: xr.Variable, sizes: Any) -> np.ndarray:
     """Return a coordinate's numbers over some dimensions, with the Earth's angles in degrees."""
-    variable = unpacked(coordinate).to_base_variable()
+    variable = unpacked(coordinate)
     values, units = variable.values.astype(float), units_of(variable.attrs)
     if axis_of(name, variable.attrs) in _UNITS:
         if re.fullmatch(rf"(lat|lon)({MESH})", str(name), re.I) and not units:
             units = "radians" if np.nanmax(np.abs(values)) <= _widest(name) else ""
         found = conversion(units, "degree")
         values = values if found is None else found(values)
-    return xr.Variable(variable.dims, values).set_dims(sizes).values
+    same = variable.dims == tuple(sizes)
+    return values if same else xr.Variable(variable.dims, values).set_dims(sizes).values
 
 
 def _widest(name: Hashable) -> float:

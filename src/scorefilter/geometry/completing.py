@@ -1,7 +1,9 @@
 """Giving fields the coordinates that their file keeps in other ways, or that a grid file holds."""
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,8 +23,18 @@ from scorefilter.geometry.cf import (
 )
 from scorefilter.geometry.matching import rows_of
 from scorefilter.geometry.sphere import unrotated
+from scorefilter.netcdf.datasets import opened
 from scorefilter.netcdf.units import Measure
 from scorefilter.netcdf.values import auxiliaries
+
+
+@contextmanager
+def labelled(source: Any, fields: Sequence[str]) -> Iterator[xr.Dataset]:
+    """Yield data of some fields as a Dataset. A DataArray of any name stands for a lone field."""
+    if isinstance(source, xr.DataArray) and len(fields) == 1:
+        source = source.to_dataset(name=fields[0])
+    with opened(source) as data:
+        yield completed(data, fields)
 
 
 def completed(data: xr.Dataset, fields: Collection[str] = (), grid: bool = False) -> xr.Dataset:
@@ -40,14 +52,25 @@ def completed(data: xr.Dataset, fields: Collection[str] = (), grid: bool = False
         if name not in aside and own.dtype.kind in "fiu" and MEMBER not in own.dims
     }
     meshed = {n for n in free if re.fullmatch(rf"(lat|lon|x|y)({MESH})", str(n), re.IGNORECASE)}
-    data = data.set_coords(_along(data, free if grid else meshed, "lat", "lon"))
+    data = _promoted(data, _along(data, free if grid else meshed, "lat", "lon"))
     angles = _along(data, data.coords, "lat", "lon")
     # A model on a plane may write its latitudes and longitudes all the same, as zeros.
-    blank = len(angles) > 1 and all(data[n].size > 1 and not data[n].values.any() for n in angles)
+    blank = len(angles) > 1 and all(_is_blank(data.variables[name]) for name in angles)
     if blank or not angles:
         planar = _along(data, free if grid or blank else meshed, "y", "x")
-        data = data.drop_vars(angles).set_coords(planar)
-    return _unrotated(data.set_coords(_levels(data, free)))
+        data = _promoted(data.drop_vars(angles) if blank else data, planar)
+    return _unrotated(_promoted(data, _levels(data, free)))
+
+
+def _promoted(data: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    return data.set_coords(names) if names else data
+
+
+def _is_blank(coordinate: xr.Variable) -> bool:
+    # One cell nearly always settles it, before a template's size is known to be safe.
+    return coordinate.size > 1 and not (
+        coordinate[(-1,) * coordinate.ndim].values or coordinate.values.any()
+    )
 
 
 def _along(data: xr.Dataset, names: Collection[Hashable], *axes: str) -> list[Hashable]:

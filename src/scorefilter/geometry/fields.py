@@ -3,8 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -16,14 +15,13 @@ from scorefilter.errors import InputError
 from scorefilter.geometry.axes import shared_axes
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.canvas import Canvas
-from scorefilter.geometry.cf import MEMBER, axis_of, parts_of
-from scorefilter.geometry.completing import completed
+from scorefilter.geometry.cf import MEMBER, parts_of
+from scorefilter.geometry.completing import labelled
 from scorefilter.geometry.field import Converted, Field
 from scorefilter.geometry.interpolation import Corners, stacked
 from scorefilter.geometry.lattice import Lattice, Stencils
 from scorefilter.geometry.locators import Line
 from scorefilter.geometry.template import template_of
-from scorefilter.netcdf.datasets import opened
 from scorefilter.netcdf.units import Measure, units_of
 from scorefilter.numerics import checks
 
@@ -67,6 +65,7 @@ class Fields(Geometry):
         wraps = {periodic} if isinstance(periodic, str) else set(map(str, periodic))
         found = template_of(template, variables, mask, grid)
         self.water = found.water
+        self.marks = found.marks
         spatial = [own for own in found.fields if own.ndim]
         ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in spatial]
         self._axes, placed = shared_axes(ordered, found.sizes)
@@ -154,17 +153,7 @@ class Fields(Geometry):
         return self._axes[axis].converted(values, given, source)
 
     def advice(self, column: str) -> str:
-        axis = self._axes[self._axis("columns", column)]
-        if axis_of(axis.measure.name, {}) in ("lat", "lon") and not self.sphere:
-            return (
-                f"The model's {axis.measure.name} is rotated or projected, and is not the Earth's. "
-                f"Give its values in a column {column}, or give the true ones through grid."
-            )
-        if axis.counted and axis.vertical:
-            return axis.advice
-        return super().advice(column) + f" It is in {axis.measure.units}." * bool(
-            axis.measure.units
-        )
+        return self._axes[self._axis("columns", column)].advice or super().advice(column)
 
     @property
     def slices(self) -> list[slice]:
@@ -181,7 +170,7 @@ class Fields(Geometry):
         self, data: Any, fill: float | None = None, convert: Converted = "values"
     ) -> xr.Variable:
         """Do the same with named dimensions, and with `fill` for a field that the data lack."""
-        with labelled(self, data) as given:
+        with labelled(data, self.names) as given:
             lacking = [name for name in self.names if name not in given.data_vars]
             if lacking and (fill is None or len(lacking) == self.fields):
                 raise InputError(
@@ -318,12 +307,3 @@ class Fields(Geometry):
     @cached_property
     def _nodes(self) -> dict[float, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return {}
-
-
-@contextmanager
-def labelled(fields: Fields, source: Any) -> Iterator[xr.Dataset]:
-    """Yield data of the fields as a Dataset. A DataArray of any name stands for a lone field."""
-    if isinstance(source, xr.DataArray) and fields.fields == 1:
-        source = source.to_dataset(name=fields.names[0])
-    with opened(source) as data:
-        yield completed(data, fields.names)

@@ -28,11 +28,13 @@ class Template(NamedTuple):
     Attributes:
         fields: For each variable, an array with its coordinates that is true in the state's cells.
         water: The user's mask of each field that has one.
+        marks: The cells that were masked for holding a mark, in each field that has any.
         sizes: The length of each dimension.
     """
 
     fields: list[xr.DataArray]
     water: dict[str, np.ndarray]
+    marks: dict[str, np.ndarray]
     sizes: dict[Hashable, int]
 
 
@@ -49,9 +51,9 @@ def template_of(source: Any, variables: Sequence[str] | None, mask: Any, grid: A
             grid = completed(at_one_time(grid, {}, None), grid=True)
         spatial = [name for name in names if set(data[name].dims) - {MEMBER}]
         given = masks.by_field(mask, spatial)
-        found = Template([], {}, dict(data.sizes))
+        found = Template([], {}, {}, dict(data.sizes))
         for name in names:
-            field = _blank(data[name])
+            field = _blank(data[name], names)
             own = None if grid is None else on_dims(grid, field, data.dims)
             if own is not None:
                 field = with_grid(field, own)
@@ -64,6 +66,8 @@ def template_of(source: Any, variables: Sequence[str] | None, mask: Any, grid: A
                 wet, marks = wet & water, marks & water
             elif mask is None:
                 masks.question_land(name, samples)
+            if marks.any():
+                found.marks[name] = marks
             found.fields.append(field.copy(data=_unmarked(name, wet, marks)))
         if grid is not None:
             _question_grid(found.fields, data, given)
@@ -116,13 +120,13 @@ def _require_room(data: xr.Dataset, names: list[str]) -> None:
         )
 
 
-def _blank(array: xr.DataArray) -> xr.DataArray:
+def _blank(array: xr.DataArray, variables: list[str]) -> xr.DataArray:
     """Return an array that is true in every cell of one member, with the field's labels."""
     sizes = {dim: n for dim, n in array.sizes.items() if dim != MEMBER}
     coords = {
         name: c.to_base_variable().compute().copy()
         for name, c in array.coords.variables.items()
-        if MEMBER not in (name, *c.dims) and not is_time(name, c) and name != array.name
+        if MEMBER not in (name, *c.dims) and not is_time(name, c) and name not in variables
     }
     attrs = {key: value for key, value in array.attrs.items() if key not in _STORAGE}
     everywhere = np.broadcast_to(True, [*sizes.values()])

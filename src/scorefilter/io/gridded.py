@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.fields import Fields, labelled
+from scorefilter.geometry.completing import labelled
+from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.grid import Grid
 from scorefilter.geometry.placing import columns_at
 from scorefilter.models.model import Model
@@ -83,7 +84,7 @@ def _of_fields(geometry: Fields, source: Any, read: Callable[[Any], Table]) -> T
     """Return every variable at each time, with NaN in the fields that the source lacks."""
     if "variable" in getattr(source, "dims", ()):
         return None
-    with labelled(geometry, source) as data:
+    with labelled(source, geometry.names) as data:
         if not set(geometry.names) & set(data.data_vars):
             return None
         x = geometry.packed(data, np.nan)

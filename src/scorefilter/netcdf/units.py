@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ _VAGUE = ("1", "1.0", "ppt")
 _UNSTATED = ("", "-", "none", "unknown", "n/a")
 _DOWN = re.compile(r"depth|^dep$|^nav_lev$")
 _UP = re.compile(r"height|altitude|elevation")
+_Z = re.compile(r"z(_\w+|[a-z]?\d?)")
 
 
 class Conversion(NamedTuple):
@@ -132,12 +133,14 @@ class Measure:
         Depths that are all negative are heights, whatever their file says, as in MITgcm's.
         """
         negative = bool((values < 0).any() and not (values > 0).any())
-        return Measure(self.name, self.units, "up") if negative and self.is_length else self
+        upward = replace(self, positive="up")
+        return upward if negative and upward.is_length else self
 
     @property
     def is_length(self) -> bool:
         """Whether it is a distance, by its units or else by a name such as depth."""
-        named = _DOWN.search(name := self.name.casefold()) or _UP.search(name)
+        name = self.name.casefold()
+        named = _DOWN.search(name) or _UP.search(name) or (self.positive and _Z.fullmatch(name))
         return self.like("m") if self.units else bool(named)
 
     def opposes(self, other: "Measure") -> bool:

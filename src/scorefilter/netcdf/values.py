@@ -69,6 +69,14 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
             attrs[key] = pd.to_numeric(attrs[key], errors="coerce")
     bare = variable.to_base_variable().copy(deep=False)
     bare.attrs = attrs
+    fill = attrs.get("_FillValue")
+    if len(PACKING & attrs.keys()) == 1 and isinstance(fill, np.floating) and np.isnan(fill):
+        # xarray gives every variable of floats this fill value, which takes long and does nothing.
+        bare.encoding = variable.encoding | {
+            "_FillValue": bare.attrs.pop("_FillValue"),
+            "dtype": bare.dtype,
+        }
+        return bare
     bare.encoding = {}
     # xarray warns of a variable with two fill values, though it applies both. Two threads must not
     # change the filters of warnings at once.

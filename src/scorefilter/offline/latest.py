@@ -60,8 +60,11 @@ def latest(
     """
     found = dict.fromkeys(times, -1)
     for clock in reversed([*clocks.values()]):
+        if clock.shape[:1] in ((), (1,)):
+            continue
         values = moments(clock)
-        if values.ndim == 1 and clock.dims[0] in found:
+        texts = (value for value in values.flat if isinstance(value, str) and value)
+        if values.ndim == 1 and clock.dims[0] in found and all(map(_DATE.match, texts)):
             written = [k for k, value in enumerate(values) if not pd.isna(value)]
             found[clock.dims[0]] = max(reversed(written), key=values.__getitem__, default=-1)
     return found

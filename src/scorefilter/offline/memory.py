@@ -14,7 +14,7 @@ import numpy as np
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.ensemble.enkf import EnKF
-from scorefilter.geometry.field import Field
+from scorefilter.geometry.field import Field, Span
 from scorefilter.geometry.fields import Fields
 from scorefilter.offline.outline import Trace
 from scorefilter.run.description import settings_of
@@ -66,6 +66,13 @@ class Memory:
         # These remember only a few numbers, which outlive a new radius or a member fewer.
         free = ("filter.", "the mask", "the order") if isinstance(filter, EnKF) else ()
         stored = {k: v for k, v in self.contents["describes"].items() if not k.startswith(free)}
+        # Version 0.3 placed some levels and faces by their numbers. Its cells are still these.
+        if "the order of the dimensions" not in self.contents["describes"]:
+            numbered = [
+                _numbered(f, span) for f in geometry.parts for span in (f.layers, f.columns)
+            ]
+            if stored.get("the grid's checksum") == _checksum(numbered):
+                del stored["the grid's checksum"]
         if changed := [f"{k} was {v}" for k, v in stored.items() if found.get(k, v) != v]:
             raise InputError(
                 f"{self.name} is of other fields or another filter: {', '.join(changed[:4])}. "
@@ -109,6 +116,18 @@ def _order(field: Field) -> str:
     """Return a field's axes in the order in which it is stored, which is that of the state."""
     parts = sorted(field.parts, key=lambda part: field.template.dims.index(part.dims[0]))
     return f"{field.name}({', '.join(axis for part in parts for axis in part.axes)})"
+
+
+def _numbered(field: Field, span: Span) -> np.ndarray:
+    """Return a span's positions, with numbers along each line that has no coordinate of its own."""
+    positions = span.positions.astype("<f4")
+    numbers = np.indices([field.wet.shape[dim] for dim in span.dims])
+    for part in field.parts:
+        borrowed = part.ticks is not None or (part.vertical and part.names != part.dims)
+        if borrowed and part.axes[0] in span.axes:
+            along = span.dims.index(field.template.dims.index(part.dims[0]))
+            positions[:, span.axes.index(part.axes[0])] = numbers[along].ravel()
+    return positions
 
 
 def _checksum(arrays: Sequence[np.ndarray]) -> str:

@@ -50,6 +50,7 @@ class Outline:
 
     Attributes:
         masks, water: For each field its cells in the state, and the user's mask, as packed bits.
+        marks: The cells that are not in the state because the first member marks them.
         idle: For some fields, the cells of the state that are to be left alone, and the value that
             stands in for them in every member.
     """
@@ -61,6 +62,7 @@ class Outline:
     clocks: dict[Any, np.ndarray]
     masks: dict[str, np.ndarray]
     water: dict[str, np.ndarray]
+    marks: dict[str, np.ndarray]
     idle: dict[str, tuple[np.ndarray, float]] = field(default_factory=dict)
 
     @classmethod
@@ -79,6 +81,7 @@ class Outline:
             {name: moments(c) for name, c in first.read(first.clocks).items()},
             {own.name: np.packbits(own.wet) for own in geometry.parts},
             {name: np.packbits(water) for name, water in geometry.water.items()},
+            {name: np.packbits(marks) for name, marks in geometry.marks.items()},
         )
 
     def read(self, member: Member) -> tuple[list[np.ndarray], Trace]:
@@ -111,7 +114,8 @@ class Outline:
             idle, stand_in = self.idle[name]
             values = np.where(cells_of(idle, values.shape), stand_in, values)
             return np.where(wet, values, np.nan), None
-        odd = np.count_nonzero((present != wet) & ~marks | infinite)
+        excused = marks | (name in self.marks and cells_of(self.marks[name], values.shape))
+        odd = np.count_nonzero((present != wet) & ~excused)
         if infinite.any() or not present.any() or odd > max(FEW, MOST_MISSING * values.size):
             odd = np.count_nonzero((present != wet) | infinite)
             fault = f"its mask: {name} is missing or infinite in {odd:,} cells of only one"
