@@ -411,3 +411,28 @@ def test_on_the_sphere_half_a_place_is_missing_and_none_is_everywhere():
     result = sf.analyse(column(), records, filter, predicted=predicted)
     assert result.feedback["status"].tolist() == ["used", "missing"]
     assert_allclose((result.members - column())["temp"].mean("member"), 5 / 7)
+
+
+@pytest.mark.parametrize("name", ["ocean_time", "time_counter", "Times"])
+def test_tables_and_fields_agree_on_which_dimension_is_the_time(name):
+    data = xr.Dataset({"h": (("cell", name), np.ones((3, 2)))}, {name: [5.0, 6.0]})
+    assert sf.Fields(data).dim == 3
+    table = sf.read_table(data)
+    assert table.times.tolist() == [5, 6] and table.values.shape == (2, 3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le"])
+def test_unicode_without_a_mark_is_read_whatever_letter_it_starts_with(tmp_path, encoding):
+    (tmp_path / "obs.csv").write_bytes("поток,t\n5,1\n".encode(encoding))
+    assert sf.read_table(tmp_path / "obs.csv").names == ("поток",)
+
+
+@pytest.mark.parametrize("name", ["am2_obs_seq.out", "lorenz63_obs_seq.final"])
+def test_darts_own_files_may_lack_their_last_line_break_but_no_digit(data, saved, name):
+    text = (data / "dart" / name).read_text().rstrip()
+    pd.testing.assert_frame_equal(
+        sf.read_records(saved(text)), sf.read_records(data / "dart" / name)
+    )
+    for cut in (1, 5):
+        with pytest.raises(sf.InputError, match="cut short"):
+            sf.read_records(saved(text[:-cut]))
