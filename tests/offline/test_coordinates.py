@@ -344,6 +344,19 @@ def test_a_model_on_a_plane_is_placed_by_x_and_y_though_it_has_latitudes():
     assert_allclose(forecast(data.assign(temp=SHIFT + data["xCell"]), record(x=3, y=4)), 3)
 
 
+def test_a_file_in_wrfs_layout_is_read_on_its_staggered_grids(files):
+    variables, coords = {"Times": ("Time", [b"2020-01-01_06:00:00"])}, {}
+    for name, suffix, count, shift in (("T", "", 5, 0), ("U", "_U", 6, -0.5)):
+        dims = ("Time", "south_north", "west_east" + "_stag" * bool(suffix))
+        j, i = np.meshgrid(np.arange(4.0), np.arange(count) + shift, indexing="ij")
+        coords[f"XLAT{suffix}"] = dims, [40 + j + 0.1 * i], {"units": "degree_north"}
+        coords[f"XLONG{suffix}"] = dims, [i - 0.1 * j], {"units": "degree_east"}
+        variables[name] = SHIFT + xr.DataArray([i], dims=dims).expand_dims(bottom_top=3, axis=1)
+    pattern = files(xr.Dataset(variables, coords), format="NETCDF3_64BIT")
+    records = pd.concat([record(name, lat=41.2, lon=1.9, bottom_top=1) for name in "TU"])
+    assert_allclose(forecast(pattern, records), 2, atol=1e-3)
+
+
 def run_command(folder, records, *settings):
     """Analyse a folder's members, and return each variable's change in their mean."""
     records.to_csv(folder / "obs.csv", index=False)

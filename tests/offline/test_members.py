@@ -157,12 +157,12 @@ def test_a_cell_that_one_member_lacks_is_left_alone_in_all(
         assert_allclose(found["h"].drop_isel(x=4).mean("member"), 10 + GAIN, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
 @pytest.mark.parametrize("row", [0, 2])
 def test_any_number_of_cells_may_be_marked_dry_but_few_may_just_be_missing(row, shifted):
     data = shifted(xr.Dataset({"h": ("x", np.full(60, 10.0))}))
     data["h"][row, 30:] = -1e30
-    found = sf.analyse(data, RECORD, EXACT).members["h"]
+    with pytest.warns(sf.FilterWarning, match="in 30 cells"):
+        found = sf.analyse(data, RECORD, EXACT).members["h"]
     assert_array_equal(found[:, 30:], data["h"][:, 30:])
     assert_allclose(found[:, :30].mean("member"), 10 + GAIN)
     with pytest.raises(sf.InputError, match="its mask: h is missing or infinite in 30 cells"):
