@@ -11,6 +11,7 @@ nav:
   - Bring your model:
       - models.md
       - fields.md
+      - grids.md
       - programs.md
       - likelihoods.md
       - fitting.md
