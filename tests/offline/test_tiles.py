@@ -114,7 +114,7 @@ def test_tiles_run_in_other_processes(kind, ocean, files, tmp_path, request):
 
     found = xr.concat(map(xr.load_dataset, written.members), "member")
     xr.testing.assert_allclose(found, sf.analyse(data, records, filter).members, atol=1e-9)
-    data["temp"][4, 0, 5, 5] = np.nan
+    data["temp"][4, 0, 5, 5] = np.inf
     with pytest.raises(sf.InputError, match=r"m4/restart.nc differs"):
         sf.analyse(files(data), records, filter, executor=executor)
 
