@@ -17,12 +17,15 @@ class Busy(InputError):
 def locked(folder: Path) -> AbstractContextManager[None]:
     """Keep other runs out of a folder."""
     refusal = f"Another process is running in {folder}. Wait for it, or use another folder."
-    return holding(folder / ".lock", refusal)
+    return holding(folder / ".lock", refusal, tidy=False)
 
 
 @contextmanager
-def holding(path: Path, refusal: str) -> Iterator[None]:
-    """Hold a lock on this file, or raise `Busy`. The system lets go however the process ends."""
+def holding(path: Path, refusal: str, tidy: bool = True) -> Iterator[None]:
+    """Hold a lock on this file, or raise `Busy`. The system lets go however the process ends.
+
+    If `tidy`, the file is deleted afterwards, since it lies among the user's own.
+    """
     from filelock import FileLock, Timeout  # Slow to import, and --help needs no lock.
 
     path.touch()
@@ -36,7 +39,8 @@ def holding(path: Path, refusal: str) -> Iterator[None]:
     try:
         yield
     finally:
-        # Whoever waits on the deleted file sees that, and makes a new one.
-        with suppress(OSError):
-            path.unlink()
+        if tidy:
+            # Whoever waits on the deleted file sees that, and makes a new one.
+            with suppress(OSError):
+                path.unlink()
         lock.release()
