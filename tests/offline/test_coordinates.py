@@ -239,6 +239,15 @@ def test_nemos_nav_lev_gives_the_depths(attrs, columns, files):
     assert_allclose(forecast(files(data), record(depth=5), columns=columns), 0.5)
 
 
+def test_the_name_of_a_dimension_still_means_the_numbers_of_its_levels():
+    data = ocean("z").assign(nav_lev=("z", DEPTHS))
+    with pytest.warns(sf.FilterWarning, match="numbers of levels.* call it nav_lev"):
+        assert_allclose(forecast(data, record(z=4.5), scale={"z": 10}), 8)
+    assert sf.Fields(data, scale={"z": 10}).scales[2] * np.ptp(DEPTHS) == pytest.approx(60)
+    column = xr.Dataset({"height": ("z", DEPTHS), "t": ("z", DEPTHS)})
+    assert sf.Fields(column).names == ("height", "t")
+
+
 def test_a_depth_is_never_taken_for_the_number_of_a_level():
     data = ocean("z")
     for columns in (None, {"z": "depth"}):

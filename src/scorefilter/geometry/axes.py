@@ -24,6 +24,8 @@ class Axis:
         aliases: Other names that a table may give it, such as depth for z_t.
         counted: Whether its positions are only the numbers of cells.
         origins: Where cell 0 of each staggered dimension lies, if it is counted.
+        levels: If its coordinate is named otherwise than its dimension, as nav_lev(z) is, the
+            position of each level under the dimension's name.
         coordinates: The measure of each coordinate along it, by name.
     """
 
@@ -34,6 +36,7 @@ class Axis:
     vertical: bool
     counted: bool
     origins: Mapping[str, float]
+    levels: Mapping[str, np.ndarray]
     coordinates: Mapping[str, Measure]
 
     def converted(self, values: np.ndarray, given: Measure, source: str) -> np.ndarray:
@@ -46,6 +49,13 @@ class Axis:
                     raise InputError(f"{what} cannot be placed. {self.advice}")
                 warn(f"{what} is taken for the numbers of levels. {self.advice}")
             return values + self.origins.get(given.name, 0)
+        if not given.units and given.name in self.levels:
+            warn(
+                f"{what} is taken for the numbers of levels, counted from 0. If it is in the units "
+                f"of {ours.name}, call it {ours.name}."
+            )
+            ticks = self.levels[given.name]
+            return np.interp(values, np.arange(len(ticks)), ticks, -np.inf, np.inf)
         if not given.units and given.name in self.coordinates:
             given = self.coordinates[given.name]
         else:
@@ -156,20 +166,22 @@ def _axis(
     # Only its standard name tells a rotated latitude from the Earth's.
     own = [name for name in own if key in _SPHERE or axis_of(name, {}) not in _SPHERE]
     vertical = any(part.vertical for part in parts) or (sphere and key not in _SPHERE)
-    aliases = []
-    if vertical and leader.numeric and not leader.counts:
+    aliases, levels = [], {}
+    if vertical and leader.values is not None and not leader.counts:
         aliases += ["depth", "height", "altitude", "z"] * measure.is_length
         aliases += ["pressure"] * measure.like("Pa")
-        aliases += [str(leader.dims[0])]
+        if leader.names != leader.dims:
+            levels[str(leader.dims[0])] = leader.values[..., 0]
     names = tuple(dict.fromkeys([key] * (key in own) + own + [key]))
     lines = [part for part in parts if not part.numeric]
     return Axis(
         key,
         names,
-        tuple(name for name in dict.fromkeys(aliases) if name not in names),
+        tuple(name for name in dict.fromkeys([*aliases, *levels]) if name not in names),
         measure,
         vertical,
         leader.counts,
         {part.names[0]: _origin(part, leader, sizes) or 0 for part in lines},
+        levels,
         {own.name: own for part in parts if part.numeric for own in [part.measure(key)]},
     )

@@ -59,7 +59,7 @@ def completed(data: xr.Dataset, fields: Collection[str] = (), grid: bool = False
     if blank or not angles:
         planar = _along(data, free if grid or blank else meshed, "y", "x")
         data = _promoted(data.drop_vars(angles) if blank else data, planar)
-    return _unrotated(_promoted(data, _levels(data, free)))
+    return _unrotated(_promoted(data, _levels(data, free, grid)))
 
 
 def _promoted(data: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
@@ -77,7 +77,7 @@ def _along(data: xr.Dataset, names: Collection[Hashable], *axes: str) -> list[Ha
     return [name for name in names if axis_of(name, data.variables[name].attrs) in axes]
 
 
-def _levels(data: xr.Dataset, free: dict[Hashable, xr.Variable]) -> list[Hashable]:
+def _levels(data: xr.Dataset, free: dict[Hashable, xr.Variable], grid: bool) -> list[Hashable]:
     """Return the variables that give the depths or heights of levels which have no coordinate."""
     placed = {c.dims[0] for c in data.coords.variables.values() if c.ndim == 1}
     found: dict[Hashable, list[Hashable]] = {}
@@ -85,7 +85,10 @@ def _levels(data: xr.Dataset, free: dict[Hashable, xr.Variable]) -> list[Hashabl
         if own.ndim != 1 or own.dims[0] in placed or not is_vertical(name, own.attrs):
             continue
         stated = name == "nav_lev" or "positive" in own.attrs or own.attrs.get("axis") == "Z"
-        if stated or (is_vertical(own.dims[0], {}) and Measure.of(name, own.attrs).is_length):
+        measure = Measure.of(name, own.attrs)
+        # Among the members' own variables, a height may be one that the model forecasts.
+        named = measure.is_length and (grid or measure.positive == "down")
+        if stated or (named and is_vertical(own.dims[0], {})):
             steps = np.diff(own.values.astype(float))
             if (steps > 0).all() or (steps < 0).all():
                 found.setdefault(own.dims[0], []).append(name)

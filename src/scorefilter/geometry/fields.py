@@ -85,6 +85,8 @@ class Fields(Geometry):
             if (axis := self._axis("scale", name)) < 2 and self.sphere:
                 raise InputError(f"{name} gives distances in km by itself. Leave it out of scale.")
             self.scales[axis] = checks.number(f"The scale of {name}", value, 0)
+            if (ticks := self._axes[axis].levels.get(name)) is not None and len(ticks) > 1:
+                self.scales[axis] /= np.abs(np.diff(ticks)).mean()  # It is that of one level.
         periods = np.zeros(self.axes)
         for axis, line in reversed(self._lines):
             periods[axis] = line.period * self.scales[axis] or periods[axis]
@@ -126,7 +128,7 @@ class Fields(Geometry):
 
     def _axis(self, setting: str, name: str) -> int:
         for number, axis in enumerate(self._axes):
-            if name in axis.names or name == axis.measure.name:
+            if name in (*axis.names, axis.measure.name, *axis.levels):
                 return number
         known = ", ".join(names[0] for names in self.axis_names)
         raise InputError(f"{setting} names {name!r}, but the fields' coordinates are {known}.")

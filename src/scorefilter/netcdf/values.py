@@ -26,7 +26,7 @@ _MARKS = np.array([*_HUGE, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -999
 def marked(values: np.ndarray, huge: bool = False) -> np.ndarray:
     """Return which cells hold such a mark, or a lone False if none does.
 
-    A mark counts only if it is at least twice as far from zero as any value on its side.
+    A mark counts only if it is at least ten times as far from zero as any value on its side.
 
     Args:
         huge: Look only for those from 10²⁰ on, which no one could mean as values.
@@ -40,7 +40,8 @@ def marked(values: np.ndarray, huge: bool = False) -> np.ndarray:
             return np.array(False)
         found = np.isin(values.astype(np.float32), codes)
     others = values[~found & ~np.isnan(values)].astype(float)
-    return found & ((values <= 2 * others.min(initial=0)) | (values >= 2 * others.max(initial=0)))
+    low, high = 10 * others.min(initial=0), 10 * others.max(initial=0)
+    return found & ((values <= low) | (values >= high))
 
 
 def decoded(dataset: xr.Dataset) -> xr.Dataset:
