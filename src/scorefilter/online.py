@@ -12,30 +12,29 @@ import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
-from torch import Generator
+from lightning_utilities import apply_to_collection
+from torch import Generator, Tensor
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
-from scorefilter.io.records.binding import bound, table_for
+from scorefilter.io.records.binding import bound, cycles, table_for
 from scorefilter.io.tables.rows import Labels, as_numbers, read_readings, read_row
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
-from scorefilter.numerics.trees import to_device
 from scorefilter.observations.quality import Control
 from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Fixed, Observations, Records, Source
 from scorefilter.run.assimilation import Assimilation, check
 from scorefilter.run.clock import Clock, unit_advice
-from scorefilter.run.cycles import cycles
 from scorefilter.run.description import description, tuning
 from scorefilter.run.observed import in_table_order
 from scorefilter.run.recording import AXES
 from scorefilter.run.resources import check_draws, check_memory, usable_device
-from scorefilter.run.stamps import Stamps, stamp
 from scorefilter.run.tracker import Tracker
 from scorefilter.smoothers.chain import lag_of
 from scorefilter.storage import archive
+from scorefilter.times.stamps import Stamps, stamp
 from scorefilter.verification.scores import LEVELS, marginals
 
 
@@ -305,7 +304,8 @@ class OnlineFilter:
                 saved["tracker"]["chain"]["generator"] = fresh.get_state()
         if saved["tracker"] is not None:
             online._clock = Clock.restored(saved["clock"])
-            online._tracker = online._resumed(model, to_device(saved["tracker"], online._device))
+            tracker = apply_to_collection(saved["tracker"], Tensor, Tensor.to, online._device)
+            online._tracker = online._resumed(model, tracker)
         return online
 
     def _resumed(self, model: Model, snapshot: dict[str, Any]) -> Tracker:

@@ -1,5 +1,6 @@
 """Named fields, as a model's own files hold them."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,14 +12,17 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
+from scorefilter.geometry.axes import shared_axes
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.canvas import Canvas
-from scorefilter.geometry.cf import LATITUDE, LONGITUDE, MEMBER
-from scorefilter.geometry.field import Field
+from scorefilter.geometry.cf import MEMBER, parts_of
+from scorefilter.geometry.completing import labelled
+from scorefilter.geometry.field import Converted, Field
 from scorefilter.geometry.interpolation import Corners, stacked
 from scorefilter.geometry.lattice import Lattice, Stencils
 from scorefilter.geometry.locators import Line
-from scorefilter.geometry.template import masks_of, opened
+from scorefilter.geometry.template import template_of
+from scorefilter.netcdf.units import Measure, units_of
 from scorefilter.numerics import checks
 
 
@@ -31,14 +35,19 @@ class Fields(Geometry):
     Args:
         template: A Dataset or a netCDF file. Its `member` and time dimensions are ignored, and its
             missing cells are masked.
-        variables: The names of the fields; unset, all data variables.
+        variables: The names of the fields; unset, all data variables that have cells. One with no
+            dimension but `member` is a parameter, which lies nowhere and comes last in the state.
         periodic: The dimensions that wrap round. Longitudes that circle the Earth need no mention.
         scale: The distance that one unit of a coordinate counts for, as in {"depth": 0.5}. On the
             sphere, a vertical axis without a scale is not localised.
+        mask: True where there is water: a variable's name, an array, or a dictionary of those by
+            field. The other cells are masked too.
+        grid: A Dataset or a netCDF file with the coordinates and masks that the template lacks.
 
     Attributes:
         names: The fields' names, in the state's order.
         dim: The number of variables.
+        parameters: The names of the parameters, which are the last of `names`.
     """
 
     def __init__(
@@ -47,13 +56,20 @@ class Fields(Geometry):
         variables: Sequence[str] | None = None,
         periodic: Sequence[str] = (),
         scale: Mapping[str, float] | None = None,
+        *,
+        mask: Any = None,
+        grid: xr.Dataset | str | os.PathLike[str] | None = None,
     ) -> None:
         if not isinstance(periodic, Iterable):
             raise InputError(f"periodic must name dimensions, such as ['x'], not {periodic!r}.")
         wraps = {periodic} if isinstance(periodic, str) else set(map(str, periodic))
-        with opened("template", template) as data:
-            self.parts = [Field(mask, wraps) for mask in masks_of(data, variables)]
-        self.fields, self.cells = len(self.parts), sum(field.size for field in self.parts)
+        found = template_of(template, variables, mask, grid)
+        self.water = found.water
+        self.marks = found.marks
+        spatial = [own for own in found.fields if own.ndim]
+        ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in spatial]
+        self._axes, placed = shared_axes(ordered, found.sizes)
+        self._hold([Field(m, parts, wraps) for m, parts in zip(spatial, placed, strict=True)])
         self.sphere = any(field.sphere for field in self.parts)
         if flat := [field.name for field in self.parts if self.sphere and not field.sphere]:
             raise InputError(
@@ -69,37 +85,39 @@ class Fields(Geometry):
             if (axis := self._axis("scale", name)) < 2 and self.sphere:
                 raise InputError(f"{name} gives distances in km by itself. Leave it out of scale.")
             self.scales[axis] = checks.number(f"The scale of {name}", value, 0)
+            if (ticks := self._axes[axis].levels.get(name)) is not None and len(ticks) > 1:
+                self.scales[axis] /= np.abs(np.diff(ticks)).mean()  # It is that of one level.
         periods = np.zeros(self.axes)
         for axis, line in reversed(self._lines):
             periods[axis] = line.period * self.scales[axis] or periods[axis]
         self.periods = periods if periods.any() and not self.sphere else None
         spans = (span for field in self.parts for span in (field.layers, field.columns))
-        placed = [(span.axes, span.positions[span.wet]) for span in spans]
-        if not all(np.isfinite(positions).all() for _, positions in placed):
+        wet = [(span.axes, span.positions[span.wet]) for span in spans]
+        if not all(np.isfinite(positions).all() for _, positions in wet):
             raise InputError("An unmasked cell has no coordinates. Give them, or mask the cell.")
-        latitudes = (own[:, axes.index("lat")] for axes, own in placed if "lat" in axes)
+        latitudes = (own[:, axes.index("lat")] for axes, own in wet if "lat" in axes)
         if self.sphere and any(np.abs(own).max() > 90 for own in latitudes):
             raise InputError("A latitude is beyond ±90. Give degrees, or rename the coordinate.")
+        if parameters := [Field(own, [], ()) for own in found.fields if not own.ndim]:
+            self._placed = copy.copy(self)
+            self._hold(self.parts + parameters)
+
+    def _hold(self, parts: list[Field]) -> None:
+        self.parts = parts
+        self.fields = len(parts)
+        self.cells = sum(field.size for field in parts)
+        self.parameters = tuple(field.name for field in parts if not field.parts)
+
+    @property
+    def placed(self) -> "Fields":
+        """These fields without the parameters, which is what sensors and filters work with."""
+        return self._placed if self.parameters else self
 
     def _name_axes(self) -> None:
-        """Find the axes that the fields share, in the order of the one with most dimensions."""
-        names: dict[str, list[str]] = (
-            {"lat": [*LATITUDE], "lon": [*LONGITUDE]} if self.sphere else {}
-        )
-        vertical = set()
-        for field in sorted(self.parts, key=lambda field: -len(field.axes)):
-            for part in sorted(field.parts, key=lambda p: field.template.dims.index(p.dims[0])):
-                vertical |= set(part.axes) if part.vertical else set()
-                for axis, name in zip(part.axes, part.names, strict=True):
-                    names.setdefault(axis, []).append(name)
-        self._keys, self.axes = list(names), len(names)
-        self._upright = np.array(
-            [axis in vertical or (self.sphere and k > 1) for k, axis in enumerate(names)]
-        )
-        self.axis_names = tuple(
-            tuple(dict.fromkeys([axis] * (axis in own) + own + [axis]))
-            for axis, own in names.items()
-        )
+        """Number the axes that the fields share, and find each field's among them."""
+        self._keys = [axis.key for axis in self._axes]
+        self.axes = len(self._axes)
+        self.axis_names = tuple(axis.names + axis.aliases for axis in self._axes)
         self._columns = [[self._keys.index(axis) for axis in field.axes] for field in self.parts]
         self._lines = [
             (self._keys.index(part.axes[0]), locator)
@@ -109,14 +127,16 @@ class Fields(Geometry):
         ]
 
     def _axis(self, setting: str, name: str) -> int:
-        for axis, names in enumerate(self.axis_names):
-            if name in names:
-                return axis
+        for number, axis in enumerate(self._axes):
+            if name in (*axis.names, axis.measure.name, *axis.levels):
+                return number
         known = ", ".join(names[0] for names in self.axis_names)
         raise InputError(f"{setting} names {name!r}, but the fields' coordinates are {known}.")
 
     def __repr__(self) -> str:
-        sizes = (f"{f.name}: {f.size} of {'×'.join(map(str, f.wet.shape))}" for f in self.parts)
+        sizes = (
+            f"{f.name}: {f.size} of {'×'.join(map(str, f.wet.shape)) or 1}" for f in self.parts
+        )
         return f"Fields(<{', '.join(sizes)}>)"
 
     @property
@@ -128,19 +148,31 @@ class Fields(Geometry):
         return tuple(field.name for field in self.parts)
 
     @property
+    def units(self) -> tuple[str, ...]:
+        return tuple(units_of(field.template.attrs) for field in self.parts)
+
+    def along(self, axis: int, values: np.ndarray, given: Measure, source: str) -> np.ndarray:
+        return self._axes[axis].converted(values, given, source)
+
+    def advice(self, column: str) -> str:
+        return self._axes[self._axis("columns", column)].advice or super().advice(column)
+
+    @property
     def slices(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([0, *accumulate(f.size for f in self.parts)])]
 
     def pack(self, data: xr.Dataset | str | os.PathLike[str]) -> np.ndarray:
         """Return the fields of a Dataset or netCDF file as (..., dim), matched by coordinates.
 
-        Other dimensions, such as `member`, come first.
+        Other dimensions, such as `member`, come first. Declared units are converted.
         """
         return self.packed(data).values
 
-    def packed(self, data: Any, fill: float | None = None) -> xr.Variable:
+    def packed(
+        self, data: Any, fill: float | None = None, convert: Converted = "values"
+    ) -> xr.Variable:
         """Do the same with named dimensions, and with `fill` for a field that the data lack."""
-        with opened("data", data, self.names[0] if self.fields == 1 else None) as given:
+        with labelled(data, self.names) as given:
             lacking = [name for name in self.names if name not in given.data_vars]
             if lacking and (fill is None or len(lacking) == self.fields):
                 raise InputError(
@@ -148,7 +180,7 @@ class Fields(Geometry):
                     f"{', '.join(map(str, given.data_vars))!s:.80}. Give every field by its name."
                 )
             parts = [
-                field.pack(given[field.name])
+                field.pack(given[field.name], convert=convert)
                 if field.name in given.data_vars
                 else xr.Variable("variable", np.full(field.size, fill))
                 for field in self.parts
@@ -186,6 +218,9 @@ class Fields(Geometry):
 
     @cached_property
     def coordinates(self) -> np.ndarray:
+        if self.parameters:
+            nowhere = np.full((len(self.parameters), self.axes), np.nan)
+            return np.vstack([self.placed.coordinates, nowhere])
         found = np.tile(self.surface, (self.dim, 1))
         for field, rows, columns in zip(self.parts, self.slices, self._columns, strict=True):
             found[rows, columns] = field.coordinates()
@@ -194,8 +229,10 @@ class Fields(Geometry):
     @cached_property
     def surface(self) -> np.ndarray:
         """(axes,) the level next to the surface, where a field that lacks the axis lies."""
-        parts = (part for field in self.parts for part in field.parts)
-        pressures = {self._keys.index(part.axes[0]) for part in parts if part.pressure}
+        parts = [part for field in self.parts for part in field.parts]
+        # One field of the sea shows that the levels which it shares with others begin at its top.
+        upward = {part.names for part in parts if not part.pressure}
+        pressures = {self._keys.index(part.axes[0]) for part in parts if part.names not in upward}
         found = np.zeros(self.axes)
         for axis in {axis for axis, _ in self._lines}:
             ticks = np.concatenate([line.ticks for own, line in self._lines if own == axis])
@@ -203,7 +240,7 @@ class Fields(Geometry):
         return found
 
     def upright(self) -> np.ndarray:
-        return self._upright
+        return np.array([axis.vertical for axis in self._axes])
 
     def completed(self, positions: np.ndarray, fields: np.ndarray) -> np.ndarray:
         has = np.zeros((self.fields, self.axes), bool)

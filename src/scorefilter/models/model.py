@@ -24,6 +24,7 @@ from scorefilter.models.integrators import INTEGRATORS, Integrator
 from scorefilter.models.layout import Layout, indices
 from scorefilter.models.prior import PriorSamples
 from scorefilter.models.probe import check_dynamics, check_integration, check_sensors
+from scorefilter.models.simulators.black_box import BlackBox
 from scorefilter.models.simulators.command import Command
 from scorefilter.models.simulators.labelled import OnDatasets
 from scorefilter.numerics import checks
@@ -111,6 +112,8 @@ class Model(Portable):
 
     # Where trials and a simulated truth call the functions. A run sets it on a copy of its own.
     device = torch.device("cpu")
+    # Whether each member has more to it than the state, as a restart file does.
+    partial = False
 
     # Autograd cannot use tensors that were made in the caller's inference mode.
     @torch.inference_mode(False)
@@ -161,7 +164,10 @@ class Model(Portable):
             raise InputError(f"{geometry} has {geometry.dim} variables, but the model has {dim}.")
         if checks.flag("ring", ring) and geometry is None:
             geometry = Grid((dim,), periodic=True)
-        self.geometry, self.schedule = geometry, schedule
+        self.schedule = schedule
+        # Filters take every variable beyond those of the geometry for a parameter.
+        self.fields = geometry if isinstance(geometry, Fields) else None
+        self.geometry = geometry.placed if isinstance(geometry, Fields) else geometry
         prior_mean = by_variable("prior_mean", prior_mean, geometry, 0.0)
         prior_std = by_variable("prior_std", prior_std, geometry, 1.0)
         process_std = by_variable("process_std", process_std, geometry, 0.0)
@@ -199,6 +205,7 @@ class Model(Portable):
         if isinstance(function, Command):
             function.check(geometry, dim, role)
             noise_dim = 1  # Its only use for noise is to make a seed.
+        self.partial = isinstance(function, BlackBox) and function.numbered
         self.dynamics = Dynamics(
             function=UserFunction(role, function, SUPPLIED, constants),
             integrator=integrator if transition is None else None,
@@ -212,7 +219,7 @@ class Model(Portable):
         self._check_bounds()
         self.sensors = Layout(
             dim=dim,
-            geometry=geometry,
+            geometry=self.geometry,
             periodic=self.periodic,
             parameters=constants,
             observe=observe,
@@ -257,6 +264,15 @@ class Model(Portable):
         """(low, high), each (dim,) and infinite where there is no bound, or None if none has."""
         return self.dynamics.bounds
 
+    @property
+    def mixable(self) -> bool:
+        """Whether a linear mixture of members is as good a member as any.
+
+        A mixture may cross a bound, where clipping biases it. It also no longer fits what a member
+        holds outside the state, such as its own parameters.
+        """
+        return self.bounds is None and not self.partial
+
     def confine(self, x: Tensor) -> Tensor:
         """Return samples (samples, dim), with each value outside the bounds moved onto them."""
         return self.dynamics.confine(x)
@@ -274,8 +290,9 @@ class Model(Portable):
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The variables' names."""
-        if isinstance(self.geometry, Fields):
-            return tuple(f"{f.name}_{i + 1}" for f in self.geometry.parts for i in range(f.size))
+        if self.fields is not None:
+            cells = (f"{f.name}_{i + 1}" for f in self.fields.placed.parts for i in range(f.size))
+            return (*cells, *self.fields.parameters)
         return tuple(f"x{i + 1}" for i in range(self.dim))
 
     def probe(self) -> Tensor:

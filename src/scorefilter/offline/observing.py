@@ -1,7 +1,7 @@
 """One cycle's records: where they are, what became of them, and the warnings that they raise."""
 
-import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,37 @@ from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Info
 from scorefilter.geometry.fields import Fields
 from scorefilter.io.records import load_records
-from scorefilter.io.tables import read_table
 from scorefilter.models.model import Model
 from scorefilter.observations.operators import Instruments
 from scorefilter.observations.quality import OUTSIDE, USED, Control
 from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Observations, Records
-from scorefilter.offline.outline import Trace
+from scorefilter.offline.gaps import idle_variables
+from scorefilter.offline.members import Member
+from scorefilter.offline.outline import Outline, Trace
+from scorefilter.offline.predicted import predicted_values
 from scorefilter.offline.whole import no_forecast
 from scorefilter.run.monitor import Monitor
 from scorefilter.run.observed import in_table_order
 
 
+class Direct(Instruments):
+    """Records that read the fields as they are. One that reads an `idle` variable is outside."""
+
+    def __init__(self, geometry: Fields, idle: np.ndarray | None) -> None:
+        super().__init__(geometry, {}, {}, lambda: torch.zeros(0), 0)
+        self.idle = idle
+
+    def outside(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+        outside = super().outside(positions, kinds)
+        if self.idle is None:
+            return outside
+        variables, weights = self.geometry.footprints(positions, kinds)
+        return outside | (self.idle[variables] & (weights > 0)).any(1)
+
+
 class Predicted(Instruments):
-    """Records of any kind, whose values the user has predicted. They need only a place."""
+    """Records of any kind, whose values the user has predicted. They need no field."""
 
     def __init__(self, geometry: Fields, frame: pd.DataFrame, local: bool) -> None:
         labels = frame["field"].fillna("").astype(str) if "field" in frame else ["0"]
@@ -35,6 +52,11 @@ class Predicted(Instruments):
     def completed(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         optional = self.geometry.upright() | (not self.local)
         return np.where(np.isnan(positions) & optional, self.geometry.surface, positions)
+
+    def unplaced(self, positions: np.ndarray) -> np.ndarray:
+        # A record with no place at all, such as a basin's discharge, reaches every cell.
+        lacking = np.isnan(positions[:, ~self.geometry.upright()])
+        return lacking.any(1) & ~lacking.all(1)
 
     def outside(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         return np.isinf(positions).any(1)
@@ -55,30 +77,41 @@ class Observing:
     def __init__(
         self,
         source: Any,
-        geometry: Fields,
         control: Control,
         options: Mapping[str, Any],
         predicted: Any,
-        members: int,
+        members: Sequence[Member],
         local: bool,
+        fields: Fields,
+        outline: Outline,
     ) -> None:
+        geometry = fields.placed
         table = load_records(source, positions=geometry.axis_names, **options)
         assert table is not None
-        frame, steps = table.frame, np.zeros(len(table.frame), int)
+        # The user's own predictions are in the records' units.
+        frame = table.in_units_of(geometry, values=predicted is None)
+        steps = np.zeros(len(frame), int)
         if "error" not in frame:
             raise InputError(
                 f"{table.source} has no column error, the standard deviation of each record. Add "
                 "it, or name it as in columns={'error': 'NAME'}."
             )
+        instruments: Instruments
         if predicted is None:
-            instruments = Instruments(geometry, {}, {}, lambda: torch.zeros(0), 0)
+            instruments = Direct(geometry, idle_variables(geometry, outline))
         else:
-            predicted = _predicted(predicted, members, len(frame))
+            predicted = predicted_values(predicted, members, frame, source)
             instruments = Predicted(geometry, frame, local)
             steps[~np.isfinite(predicted).all(0)] = -1
         self.records = records = Records.of(instruments, frame, steps, table.source)
         if predicted is not None:
-            records.steps[np.isnan(records.positions).any(1)] = -1
+            records.steps[instruments.unplaced(records.positions)] = -1
+            axes = [names[0] for names in geometry.axis_names]
+            if np.isnan(records.positions).any() and frame.columns.intersection(axes).empty:
+                warn(
+                    f"{table.source} has no column {' or '.join(axes)}, so its records reach every "
+                    "cell, whatever the radius. If they have places, name those in columns."
+                )
         if len(frame) and not (records.status == USED).any():
             outside = (records.status == OUTSIDE).sum()
             warn(
@@ -110,7 +143,7 @@ class Observing:
         given, geometry = self.observations, self.observations.sensors.geometry
         if "innovation" not in record or geometry is None:
             return
-        fields = [np.stack(cells) for cells in zip(*(t.samples for t in traces), strict=True)]
+        fields = [np.stack([t.samples[k] for t in traces]) for k in range(geometry.fields)]
         mean, std = (
             np.array([np.sqrt(moment(x).sum() / max(1, x.shape[1])) for x in fields])
             for moment in (lambda x: x[0] ** 2, lambda x: x.var(0, ddof=1))
@@ -120,21 +153,6 @@ class Observing:
         y, innovation = (np.where(used, v, np.nan) for v in (given.y, record["innovation"]))
         step = {"blown_up": 0, "guard": 0.0} | record
         step |= {"mean": mean, "std": std, "innovation": innovation}
-        monitor.look(model.observing(given.sensors), time, y, step)
-
-
-def _predicted(given: Any, members: int, records: int) -> np.ndarray:
-    if isinstance(given, str | os.PathLike):
-        given = read_table(given, expected=records).values
-    elif "member" in getattr(given, "dims", ()):
-        given = given.transpose("member", ...)
-    try:
-        values: np.ndarray = np.ma.filled(np.ma.array(given, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"predicted must hold numbers, not {given!r:.60}.") from None
-    if values.shape != (members, records):
-        raise InputError(
-            f"predicted must have a row for each member and a column for each record, which is "
-            f"({members}, {records}), but has the shape {values.shape}."
-        )
-    return values
+        # Each cycle is a command of its own, and names its rejections afresh.
+        Monitor().name_rejected(replace(given, time=time), record)
+        monitor.look(model.observing(given.sensors), time, y, step, given.reject < np.inf)

@@ -18,11 +18,13 @@ from scorefilter.filters.analysis import screened
 from scorefilter.filters.base import Info, State
 from scorefilter.filters.ensemble.enkf import EnKF
 from scorefilter.filters.ensemble.inflation import spread_out
+from scorefilter.filters.ensemble.local import LocalSolve
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.windows import NODE_GAP, warn_if_short
 from scorefilter.models.bounds import Bounds
 from scorefilter.models.by_field import bounds_by_variable
+from scorefilter.models.simulators.executors import run_all
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.observations.quality import USED
 from scorefilter.observations.sources import Observations
@@ -30,8 +32,8 @@ from scorefilter.observations.stations import Footprints, Stations
 from scorefilter.offline import tiles
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import Outline, Trace
-from scorefilter.offline.tasks import run
-from scorefilter.offline.transforms import Finish, Readings, Summary, analyse_tile
+from scorefilter.offline.parameters import analysed_parameters, with_parameters
+from scorefilter.offline.transforms import Finish, Summary, Update, analyse_tile
 from scorefilter.offline.writing import Analysed
 
 # An ensemble of more numbers than this is analysed in tiles, if its filter allows.
@@ -46,7 +48,10 @@ class Tiled:
     def __init__(
         self, geometry: Fields, filter: EnKF, bounds: Any, folder: Path, executor: Executor | None
     ) -> None:
+        edges = Bounds.of(bounds_by_variable(bounds, geometry), geometry.dim)
+        geometry = geometry.placed
         self.geometry, self.filter, self.folder, self.executor = geometry, filter, folder, executor
+        self.limits = [edge[geometry.dim :].clone() for edge in edges or ()]
         if filter.radius is None:
             spans = [[f.columns for f in geometry.parts], [f.layers for f in geometry.parts]]
             ones = [[np.ones((len(span.wet), 1)) for span in own] for own in spans]
@@ -60,12 +65,11 @@ class Tiled:
         self.tiles = tiles.Tiles.of(geometry, stencils, filter.samples, least)
         tiles.share(folder, "stencils", stencils)
         tiles.share(folder, "tiles", self.tiles)
-        edges = Bounds.of(bounds_by_variable(bounds, geometry), geometry.dim)
         self.bounded, self.analysed = edges is not None, False
         for name, edge in zip(("low", "high"), edges or (), strict=False):
             parts = zip(geometry.parts, geometry.slices, strict=True)
             fields = [field.unpack(edge.numpy()[rows], ()).values for field, rows in parts]
-            np.save(folder / f"{name}.npy", self.tiles.vector(fields))
+            tiles.store(folder, name, self.tiles.vector(fields))
 
     def read(
         self, members: list[Member], outline: Outline, given: Observations, own: np.ndarray | None
@@ -78,15 +82,22 @@ class Tiled:
         tiles.share(self.folder, "plan", tiles.Plan(outline, self.tiles, footprints, self.bounded))
         calls = [partial(tiles.stage, self.folder, *each) for each in enumerate(members)]
         # A Dataset is here already, and would be sent whole with each of its members.
-        found = run(calls, self.executor if isinstance(members[0].source, Path) else None)
+        found = run_all(calls, self.executor if isinstance(members[0].source, Path) else None)
         self.own = own is not None
         self.values = torch.from_numpy(np.stack([v for v, _ in found]) if own is None else own)
+        # The sample of a parameter is its one value.
+        scalars = np.array([trace.samples[self.geometry.fields :] for _, trace in found])
+        self.parameters = self._confined(torch.from_numpy(scalars.reshape(scalars.shape[:2])))
         return [trace for _, trace in found]
+
+    def _confined(self, parameters: torch.Tensor) -> torch.Tensor:
+        return parameters.clamp(*self.limits) if self.limits else parameters
 
     def start(self, generator: Generator) -> dict[str, Any]:
         """Return the first memory. The draw keeps the generator in step with that of a run."""
-        if self.filter.samples * self.geometry.dim <= LARGE:
-            self.filter.noise(self.filter.samples, self.geometry.dim, generator)
+        dim = self.geometry.dim + self.parameters.shape[1]
+        if self.filter.samples * dim <= LARGE:
+            self.filter.noise(self.filter.samples, dim, generator)
         return {}
 
     def analyse(
@@ -109,18 +120,19 @@ class Tiled:
         y = given.y.masked_fill(torch.from_numpy(~used), torch.nan)
         likelihood = Likelihood(sensors, y, given.time)
         noise = None if filter.square_root else filter.noise(len(x), likelihood.size, generator, x)
-        readings = Readings(
+        solve = LocalSolve.of(x, likelihood, noise, filter.regulated)
+        placed = used & ~np.isnan(positions).any(1) & (filter.radius is not None)
+        update = Update(
+            solve,
             self.geometry.metric(),
-            positions[used],
-            (likelihood.residual(x) / likelihood.noise.std).T.contiguous().numpy(),
-            None if noise is None else noise.T.contiguous().numpy(),
             filter.radius,
-            filter.regulated,
+            np.where(placed[:, None], positions, np.nan),
+            np.flatnonzero(used & ~placed),
         )
-        tiles.share(self.folder, "readings", readings)
+        tiles.share(self.folder, "update", update)
 
         adapts, share, shifted = filter.inflation == "auto", 0.0, x
-        analysis = self._own_analysis(readings, positions) if self.own else None
+        analysis = self._own_analysis(update, positions) if self.own else None
         if adapts:
             # The share depends on what the update leaves of the innovations, at every tile.
             first = self._sweep(None).analysis if analysis is None else analysis
@@ -128,8 +140,13 @@ class Tiled:
             share = filter.factors(state, shifted, likelihood, 0)[1].memory["inflation"][0]
         fixed = 1.0 if filter.inflation == "auto" else filter.inflation
         eye, varies = torch.eye(len(x), dtype=x.dtype, device="cpu"), adapts or filter.relaxation
-        mixing = spread_out(eye, 1.0 if varies else fixed, filter.square_root, generator)
-        found = self._sweep(Finish(mixing.numpy(), fixed, filter.relaxation, share))
+        mixing = spread_out(eye, 1.0 if varies else fixed, filter.rotates(False), generator)
+        finish = Finish(mixing.numpy(), fixed, filter.relaxation, share)
+        found = self._sweep(finish)
+        if self.parameters.numel():
+            stencils = tiles.shared(self.folder, "stencils")
+            moved = analysed_parameters(self.parameters, self.geometry, stencils, update, finish)
+            self.parameters = self._confined(moved)
         self.analysed = True
         _, state, kept = filter.factors(state, shifted, likelihood, found.freedom)
         info["variance_kept"] = kept["variance_kept"] * found.inflation**2
@@ -139,21 +156,32 @@ class Tiled:
         calls = [
             partial(analyse_tile, self.folder, k, finish) for k in range(len(self.tiles.starts))
         ]
-        analysis, freedom, inflation = zip(*run(calls, self.executor), strict=True)
+        analysis, freedom, inflation = zip(*run_all(calls, self.executor), strict=True)
         return Summary(np.sum(analysis, 0), float(np.mean(freedom)), float(np.mean(inflation)))
 
-    def _own_analysis(self, readings: Readings, positions: np.ndarray) -> np.ndarray:
-        """Return the analysed mean of the user's values, each by a node at its own record."""
-        keys = np.zeros((len(positions), 1))
-        if readings.radius is not None:
-            keys = self.geometry.embed(positions)
-            keys = (keys / (CLOSE * readings.radius)).round() if len(keys) > MANY else keys
-        _, first, node = np.unique(keys + 0.0, return_index=True, return_inverse=True, axis=0)
-        batches = 1 + len(first) * self.filter.samples**2 // tiles.TILE_VALUES
-        parts = np.array_split(positions[first], min(batches, len(first)))
-        weights = torch.cat([readings.transforms(nodes)[0].mean(1) for nodes in parts])
-        return (weights[node.ravel()].T * self.values).sum(0).numpy()
+    def _own_analysis(self, update: Update, positions: np.ndarray) -> np.ndarray:
+        """Return the analysed mean of the user's values, each by a node at its own record.
+
+        A record without a place is analysed without localisation.
+        """
+        weights = self.values.new_empty(self.values.T.shape)
+        placed = ~np.isnan(positions).any(1) & (update.radius is not None)
+        if not placed.all():
+            everywhere = np.arange(len(positions))
+            whole = replace(update, radius=None, everywhere=everywhere)
+            weights[~placed] = whole.transforms(positions[:1])[0].mean(1)
+        if placed.any():
+            assert update.radius is not None
+            keys = self.geometry.embed(positions[placed])
+            keys = (keys / (CLOSE * update.radius)).round() if len(keys) > MANY else keys
+            _, first, node = np.unique(keys + 0.0, return_index=True, return_inverse=True, axis=0)
+            batches = 1 + len(first) * self.filter.samples**2 // tiles.TILE_VALUES
+            parts = np.array_split(positions[placed][first], min(batches, len(first)))
+            by_node = torch.cat([update.transforms(nodes)[0].mean(1) for nodes in parts])
+            weights[placed] = by_node[node.ravel()]
+        return (weights.T * self.values).sum(0).numpy()
 
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member, once, in any process."""
-        return partial(tiles.collect, self.folder, row, self.analysed)
+        fields = partial(tiles.collect, self.folder, row, self.analysed)
+        return partial(with_parameters, fields, self.parameters[row].numpy())

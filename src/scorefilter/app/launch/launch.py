@@ -5,11 +5,11 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from joblib import cpu_count
 
 from scorefilter.app import folder, signals
+from scorefilter.app.config.internals import Hydra
 from scorefilter.app.job import progress
 from scorefilter.app.launch import slurm
 from scorefilter.app.launch.search import Search, Trial

@@ -5,17 +5,16 @@ It would submit finished jobs too, in one array of any size, and raise at the fi
 
 import math
 import shutil
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.hydra import Hydra
 from hydra.core.plugins import Plugins
 from hydra.core.singleton import Singleton
 from hydra.types import HydraContext, RunMode
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
 from omegaconf import DictConfig, OmegaConf
 
+from scorefilter.app.config.internals import Callbacks, Hydra
 from scorefilter.app.job import progress
 from scorefilter.app.launch.sweep import Plan
 from scorefilter.app.launch.task import Task
@@ -52,6 +51,7 @@ def resources(settings: DictConfig, threads: int, gpu: bool) -> dict[str, int]:
 def run(hydra: Hydra, name: str, overrides: list[str], plan: Plan, task: Task) -> list[str | None]:
     """Submit the unfinished jobs, wait for them all, and return each job's cause of failure."""
     master = hydra.compose_config(name, overrides, RunMode.MULTIRUN, with_log_configuration=True)
+    task = replace(task, in_a_job=True)
     callbacks = Callbacks(master)
     callbacks.on_multirun_start(config=master, config_name=name)
     context = HydraContext(config_loader=hydra.config_loader, callbacks=callbacks)
@@ -94,7 +94,7 @@ def _submit(launcher: Any, plan: Plan, left: list[int]) -> dict[int, Any]:
                 ) from None
             progress.say(f"Error: SLURM refused the last {len(left) - first} jobs ({said}).")
             break
-        submitted |= dict(zip(numbers, jobs, strict=True))
+        submitted |= dict(zip(numbers, (job.task(0) for job in jobs), strict=True))
     return submitted
 
 

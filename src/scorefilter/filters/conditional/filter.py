@@ -9,8 +9,10 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Generator, Tensor
 
 from scorefilter.errors import InputError, warn
@@ -24,6 +26,7 @@ from scorefilter.filters.conditional.pairs import Pairs, local_radius
 from scorefilter.filters.conditional.training import RATE, train
 from scorefilter.filters.conditional.transport import Transport
 from scorefilter.filters.ensemble.hybrid import HybridEnKF
+from scorefilter.filters.ensemble.inflation import check_rotate
 from scorefilter.filters.ensemble.local import require_positions
 from scorefilter.filters.learned import LearnedFilter, grid_of
 from scorefilter.filters.moments import moderated
@@ -36,7 +39,6 @@ from scorefilter.networks.gated import Gated
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal, smoothed
-from scorefilter.numerics.trees import to_device
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.training.skill import MIN_GAIN
 
@@ -72,6 +74,7 @@ class ConditionalFilter(LearnedFilter):
             samples. It applies only without localisation.
         radius: The localisation radius, in the geometry's units. Unset, it is fitted.
         inflation: A fixed factor on the anomalies after each update. At 1, inflation adapts.
+        rotate: As for `HybridEnKF`.
     """
 
     samples: int = 400
@@ -82,6 +85,7 @@ class ConditionalFilter(LearnedFilter):
     importance: bool = True
     radius: float | None = None
     inflation: float = 1.0
+    rotate: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,6 +96,7 @@ class ConditionalFilter(LearnedFilter):
         if self.radius is not None:
             checks.number("radius", self.radius, 0, strict=True)
         checks.number("inflation", self.inflation, 1)
+        check_rotate(self.rotate)
         if self.pretrained is not None and not isinstance(self.pretrained, str | os.PathLike):
             raise InputError(f"pretrained must be a path, not {self.pretrained!r:.60}.")
         if self.pretrained is not None and self.train_steps and not self.warm_start:
@@ -122,7 +127,8 @@ class ConditionalFilter(LearnedFilter):
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         state = super().start(model, time, generator)
-        return state.remember(conditional=to_device(self._stored.stored(), generator.device))
+        stored = apply_to_collection(self._stored.stored(), Tensor, Tensor.to, generator.device)
+        return state.remember(conditional=stored)
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         return smoothed(state.samples, checks.whole("count", count), generator)
@@ -182,6 +188,7 @@ class ConditionalFilter(LearnedFilter):
             archive_radius=radius,
             archive=0 if ample else None,
             inflation=self.inflation if ample or fixed else "auto",
+            rotate=self.rotate,
         )
 
     def _resampled(

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Info, State
 from scorefilter.filters.covariance.archive import extended, normalised, recalled, usual_capacity
+from scorefilter.filters.covariance.crowds import merged
 from scorefilter.filters.covariance.gain import increments
 from scorefilter.filters.covariance.hybrid import Hybrid, Part, Setting
 from scorefilter.filters.covariance.space import Space, space_of
@@ -107,16 +108,17 @@ class HybridEnKF(EnsembleFilter):
     ) -> tuple[State, Info, Tensor]:
         """Return `analyse`, and the mean's response K · nudge (1, dim) to a `nudge` (1, m) of y."""
         x, space = state.samples, self._space(model)
+        rotate = self.rotates(model.mixable)
         if space is None and not self._blends and self.member_weight in (None, 1):
             response = x[:0] if nudge is None else global_response(x, likelihood, nudge)
             x, freedom, log_likelihood = global_analysis(x, likelihood, None)
             factor, state, info = self.factors(state, x, likelihood, freedom)
-            x = spread_out(x, factor, True, generator)
+            x = spread_out(x, factor, rotate, generator)
             return replace(state, samples=x), info | {"log_likelihood": log_likelihood}, response
 
         covariance, state, info = self.covariance(model, state, likelihood, nudge)
         moves = increments(covariance)
-        state, info = self.inflated(state, x + moves[: len(x)], likelihood, info, generator)
+        state, info = self.inflated(state, x + moves[: len(x)], likelihood, info, generator, rotate)
         return state, info, moves[len(x) :]
 
     def covariance(
@@ -130,7 +132,7 @@ class HybridEnKF(EnsembleFilter):
         tuning, residual = Tuning(**state.memory.get("tuning", {})), likelihood.ensemble_residual(x)
         past, state = self._past(model, state, likelihood, tuning.steps + 1)
         parts = [Part.of(x - centre(x), residual), *([past] if past else [])]
-        covariance = Hybrid.of(parts, residual.mean(0), likelihood, space, nudge)
+        covariance = merged(Hybrid.of(parts, residual.mean(0), likelihood, space, nudge))
         a, b = (self.radius, self.archive_radius) if space else (math.inf, math.inf)
         fixed = (self.member_weight, a, self.archive_weight, b)
         tuning = tuning.updated(covariance, fixed)
@@ -201,7 +203,9 @@ class HybridEnKF(EnsembleFilter):
             if callable(self.climatology):
                 raise InputError("climatology must hold states, one to a row, and not draw them.")
             try:
-                states = PriorSamples(self.climatology, model.dim - free, model.geometry).members
+                states = PriorSamples(
+                    self.climatology, model.dim - free, model.fields or model.geometry
+                ).members
             except InputError as error:
                 raise InputError(str(error).replace("prior_samples", "climatology")) from None
             assert states is not None

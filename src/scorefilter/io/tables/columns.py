@@ -1,7 +1,8 @@
 """Decide which column holds the times, and which hold the quantities."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,15 +12,12 @@ from scorefilter.errors import InputError
 from scorefilter.io.tables.cells import RawTable, listing, shorten
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.options import NoTimeColumn, Options, choosing, setting
-from scorefilter.io.tables.vocabulary import (
-    date_parts,
-    first_entry,
-    is_clock,
-    is_date,
-    stem,
-    time_rank,
-)
-from scorefilter.numerics.names import fold
+from scorefilter.io.tables.vocabulary import first_entry, header, texts
+from scorefilter.numerics.names import fold, stem
+from scorefilter.run.naming import bare
+from scorefilter.times.dates import is_clock, is_date
+from scorefilter.times.names import ZONE_NAME, date_parts, time_rank
+from scorefilter.times.zones import ABBREVIATIONS
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index")
 # Looking at the content of each column would be slow in a table of a million.
@@ -104,6 +102,63 @@ def find_time(raw: RawTable, chosen: Sequence[int], options: Options) -> tuple[i
             f"Choose one with {setting('time_column', raw.name(best[0]))}."
         )
     return (best[0],)
+
+
+def find_record_time(raw: RawTable, taken: Collection[int], options: Options) -> tuple[int, ...]:
+    """Return the columns of the records' time, if any. They are none of those `taken`."""
+    names = raw.names or ()
+    skipped = set(taken)
+    if has_index(raw) and not is_date(first_entry(raw.column(0)[:100])):
+        skipped.add(0)  # what selecting rows leaves behind
+    own = [k for k, name in enumerate(names) if bare(name) == "time" and k not in taken]
+    if len(own) == 1 and is_date(first_entry(raw.column(own[0]))):
+        # Records may hold other dates, such as that of an instrument's calibration.
+        skipped |= {k for k, name in enumerate(names) if bare(name) not in ("time", "clock")}
+        names = tuple("" if time_rank(n) == 0 and k != own[0] else n for k, n in enumerate(names))
+    named = raw if options.time_column else replace(raw, names=names or None)
+    parts = find_time(named, sorted(skipped), options)
+    if len(parts) != 1 or options.time_column is not None:
+        return parts
+    # In a table, a forgotten part of the time would show as a sensor too many. Here it would not.
+    free = ["" if k in taken else name for k, name in enumerate(names)]
+    if is_date(first_entry(raw.column(parts[0]))):
+        hours = date_parts(free, dated=True)
+        days = texts(raw.cells.iloc[:, parts[0]].unique()) if hours else []
+        return (
+            parts
+            if any(re.search(r":\d\d", day.replace("00:00:00", "")) for day in days)
+            else parts + hours
+        )
+    if date_parts(free):
+        raise InputError(
+            f"{raw.source} has a year, a month and a day beside {raw.label(parts[0])}. Write it "
+            f"as 13:45, or set {setting('time_column', raw.name(parts[0]))} if it is the time."
+        )
+    return parts
+
+
+def find_zone(raw: RawTable, parts: Sequence[int]) -> int | None:
+    """Return the column with the zone of the dates in `parts`, by its name or its abbreviations."""
+    if not parts or raw.groups or not len(raw.cells):
+        return None
+    if len(parts) == 1 and not is_date(first_entry(raw.column(parts[0]))):
+        return None
+    if re.search("utc|gmt", fold(raw.name(parts[-1]))):  # A zone then only describes the station.
+        return None
+    for index, name in enumerate((raw.names or ())[:_DATED_COLUMNS]):
+        words = set(texts(raw.column(index)[:100])) - {""}
+        if ZONE_NAME.fullmatch(header(name)):
+            # Beside dates, a column tz of measured numbers is a quantity.
+            if header(name) != "tz" or not any("." in word for word in words):
+                return index
+        elif (index == max(parts) + 1 or header(name) == "zone") and _are_zones(words):
+            return index
+    return None
+
+
+def _are_zones(words: set[str]) -> bool:
+    """Return whether words abbreviate zones. WET, WEST and Z alone are as likely other things."""
+    return words <= ABBREVIATIONS.keys() and bool(words - {"WET", "WEST", "Z"})
 
 
 def check_count(raw: RawTable, indices: Sequence[int], time: int | None, options: Options) -> None:

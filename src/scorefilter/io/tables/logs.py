@@ -10,13 +10,13 @@ import pandas as pd
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing
-from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
+from scorefilter.io.tables.columns import check_count, find_time, find_zone, has_index, locate
 from scorefilter.io.tables.options import Options, choosing
 from scorefilter.io.tables.spellings import one_spelling
-from scorefilter.io.tables.vocabulary import VALUE_NAMES, is_word, stem, texts
-from scorefilter.numerics.names import fold
-from scorefilter.run.stamps import Stamps
+from scorefilter.io.tables.vocabulary import VALUE_NAMES, is_word, texts
+from scorefilter.numerics.names import fold, stem
 from scorefilter.run.table import Table
+from scorefilter.times.stamps import Stamps
 
 _KINDS = ("sensor", "station", "site", "channel", "beacon", "variable", "quantity", "parameter")
 _KEYS = {"name", *(kind + ending for kind in _KINDS for ending in ("", "_id", " id", "_name"))}
@@ -34,7 +34,8 @@ def log_columns(raw: RawTable, options: Options) -> tuple[tuple[int, ...], int, 
         parts = find_time(raw, [], options)
     except InputError:
         return None
-    rest = [i for i in range(raw.width) if i not in parts and (i or not has_index(raw))]
+    timing = {*parts, find_zone(raw, parts)}
+    rest = [i for i in range(raw.width) if i not in timing and (i or not has_index(raw))]
     keys, values = (
         [i for i in rest if stem(raw.names[i]) in kind] for kind in (_KEYS, VALUE_NAMES)
     )

@@ -1,26 +1,32 @@
 """A raw table to a checked Table."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError, warn
 from scorefilter.io.tables.cells import RawTable, listing
-from scorefilter.io.tables.columns import check_count, find_time, has_index, locate
-from scorefilter.io.tables.dates import to_nanoseconds
+from scorefilter.io.tables.columns import check_count, find_time, find_zone, has_index, locate
 from scorefilter.io.tables.logs import log_columns, sensor_names, widen
 from scorefilter.io.tables.numbers import to_numbers
 from scorefilter.io.tables.omissions import AS_RECORDS, is_like_records, question_columns
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.times import number_unit, question_order, written_times
-from scorefilter.io.tables.vocabulary import is_datum, is_word, time_rank
-from scorefilter.run.stamps import Stamps
+from scorefilter.io.tables.times import (
+    in_range,
+    number_unit,
+    question_order,
+    question_serials,
+    written_times,
+)
+from scorefilter.io.tables.vocabulary import is_datum, is_word
 from scorefilter.run.table import Table
+from scorefilter.times.names import time_rank
+from scorefilter.times.stamps import Stamps
 
 
 def select(raw: RawTable, options: Options) -> Table:
     """Return the chosen columns as numbers, with their times."""
+    if raw.lines is not None and not len(raw.cells):
+        raise InputError(f"{raw.source} has no rows of numbers under its header. Check the export.")
     if 0 in raw.cells.shape:
         raise InputError(f"{raw.source} has no values. Give at least one row and one column.")
     if (log := log_columns(raw, options)) is not None:
@@ -36,7 +42,9 @@ def select(raw: RawTable, options: Options) -> Table:
         raise InputError(f"columns names a column of {raw.source} twice. Name each one once.")
     indices = [index for index in chosen if index != time]
     if not chosen:
-        skipped = {*parts, 0 if has_index(raw) and raw.timed is not False else None}
+        skipped = {*parts, find_zone(raw, parts)}
+        if has_index(raw) and raw.timed is not False:
+            skipped.add(0)
         indices = [index for index in range(raw.levels, raw.width) if index not in skipped]
         indices = _without_remarks(raw, indices, options.expected)
     try:
@@ -87,10 +95,10 @@ def _timed(
         # Read together, because either may be what reveals the decimal mark.
         both = to_numbers(raw, [time, *indices], options, first_is_time=True)
         stamps, values = Stamps(both[:, 0], unit=number_unit(raw, time)), both[:, 1:]
+        question_serials(raw, time, stamps, options)
     else:
         values = to_numbers(raw, indices, options)
-    if stamps.values.dtype.kind == "M":
-        stamps = replace(stamps, values=to_nanoseconds(stamps.values, raw.fault([time])))
+    stamps = in_range(stamps, raw.fault([time]))
     timeless = pd.isna(stamps.values)
     faulty = timeless & ~np.isnan(values).all(axis=1)
     if faulty.any() or timeless.all():

@@ -1,6 +1,7 @@
 """Delimited text to rows of cells."""
 
 import csv
+import json
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -11,11 +12,11 @@ from pathlib import Path
 from scorefilter.errors import InputError
 from scorefilter.io.tables import limits
 from scorefilter.io.tables.cells import RawTable, listing, shorten
-from scorefilter.io.tables.decoding import decode
 from scorefilter.io.tables.layout import Row, arrange
 from scorefilter.io.tables.options import Options, setting
 from scorefilter.io.tables.plain import read_body
-from scorefilter.io.tables.vocabulary import CLOCK, NUMERIC_DATE, is_datum, is_word
+from scorefilter.io.tables.vocabulary import is_datum, is_word
+from scorefilter.times.dates import CLOCK, NUMERIC_DATE
 
 Line = tuple[int, str]  # its number, and its text
 Preview = Callable[[RawTable], Sequence[int]]
@@ -26,6 +27,7 @@ _SAMPLE_LETTERS = 200_000
 _WHITESPACE = " "
 _ONE_COLUMN = "\0"  # a separator that no decoded text contains
 
+_CONTROL = [chr(code) for code in (*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20))]
 # Spreadsheet errors such as #N/A and #DIV/0! are cells, and so is the #### of a narrow column.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|[A-Z/0]+[!?]|##+[,;\t])#*|%+|//|```)")
 _STARTS_WITH_DIGIT = re.compile(r"\W*\d")
@@ -38,7 +40,7 @@ _FIELD = re.compile(rf'"[^"]*"|{NUMERIC_DATE} +{CLOCK}\S*|[^\W\d]\S* [(\[][^)\]]
 def read_text(path: Path, source: str, options: Options, preview: Preview | None) -> RawTable:
     """Return the table in a text file, whatever its encoding and separator."""
     limits.check_size(source, path.stat().st_size, limits.TEXT_BYTES, "bytes")
-    text, assumed = decode(path.read_bytes(), source, options.encoding)
+    text, assumed = _decoded(path, source, options.encoding)
     limits.check_size(source, text.count("\n"), limits.TEXT_LINES, "lines")
     raw = preview and _from_sample(text, source, options, preview)
     raw = raw or _from_lines(enumerate(text.split("\n"), 1), source, options)
@@ -49,6 +51,37 @@ def read_text(path: Path, source: str, options: Options, preview: Preview | None
             stacklevel=2,
         )
     return raw
+
+
+def _decoded(path: Path, source: str, named: str | None) -> tuple[str, bool]:
+    """Return the text, and whether its code page had to be assumed.
+
+    Code pages agree on digits and separators, so a wrong one can only garble names.
+    """
+    with path.open("rb") as file:
+        start = file.read(4096)
+    # Unicode's forms show in a byte-order mark, or in the zero bytes of a line end.
+    forms = (json.detect_encoding(start[at:]) for at in (0, start.find(b"\n") // 2 * 2))
+    known = next((form for form in forms if form != "utf-8"), named)
+    assumed = False
+    try:
+        text = path.read_text(known or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if known:
+            raise InputError(
+                f"{source} is binary, or is not {known} text ({shorten(error, 80)}). "
+                f"Save it as UTF-8, or name the encoding, as in {setting('encoding', 'cp1252')}."
+            ) from None
+        text = path.read_text("cp1252", errors="replace")
+        assumed = True
+    if controls := [at for at in map(text.find, _CONTROL) if at >= 0]:
+        line = text.count("\n", 0, min(controls)) + 1
+        raise InputError(
+            f"{source}, line {line}: this is binary data, not text. "
+            "Give a CSV, TSV, xlsx, .npy or netCDF file."
+        )
+    # Joined files have marks inside them, and DOS programs end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a"), assumed
 
 
 def _from_sample(text: str, source: str, options: Options, preview: Preview) -> RawTable | None:
@@ -71,7 +104,9 @@ def _from_sample(text: str, source: str, options: Options, preview: Preview) -> 
 
 def _from_lines(numbered: Iterable[Line], source: str, options: Options) -> RawTable:
     lines, comments = _set_comments_aside(numbered)
-    separator = _separator([line for _, line in lines], options)
+    # The header of a table without rows may be a comment.
+    written = [line for _, line in lines if line.strip()] or [line for _, line in comments[-1:]]
+    separator = _separator(written, options)
     count = sum(len(line.split(separator.strip(" ") or None)) for _, line in lines)
     limits.check_size(source, count, limits.TEXT_CELLS, "cells")
 
@@ -97,7 +132,11 @@ def _separator(lines: list[str], options: Options) -> str:
     """Choose by the last lines, which titles cannot mislead."""
     last = islice((line for line in reversed(lines) if re.search(r"\d", line)), 50)
     sample = [_QUOTED.sub("0", line)[:10_000] for line in last]
-    sample = sample or [line[:10_000] for line in lines[:50] if line.strip()]
+    wordy = not any(map(_STARTS_WITH_DIGIT.match, sample)) and not re.search(
+        r"\d", "".join(lines[-1:])
+    )
+    if wordy:  # A header alone, or rows in which all is missing.
+        sample = [line[:10_000] for line in lines[-1:]]
     # Of a short file the sample takes in the titles too, but they seldom start with a digit.
     if sample and _STARTS_WITH_DIGIT.match(sample[0]):
         sample = list(filter(_STARTS_WITH_DIGIT.match, sample))
@@ -121,7 +160,7 @@ def _separator(lines: list[str], options: Options) -> str:
         spaced = all(len(row) > 1 and not any(map(is_word, row)) for row in fields)
         with_commas = (field for row in fields for field in row if "," in field)
         return _WHITESPACE if spaced and all(map(_COMMA_NUMBER.fullmatch, with_commas)) else ","
-    several = sum(len(row) > 1 and any(map(is_datum, row)) for row in fields)
+    several = sum(len(row) > 1 and (wordy or any(map(is_datum, row))) for row in fields)
     return _WHITESPACE if 2 * several >= max(len(fields), 1) else _ONE_COLUMN
 
 

@@ -2,36 +2,61 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 import cftime
 import numpy as np
 import pandas as pd
 
 from scorefilter.errors import InputError, warn
-from scorefilter.io.tables.cells import RawTable, listing, shorten
-from scorefilter.io.tables.dates import parse_dates
+from scorefilter.io.tables.cells import Fault, RawTable, listing, shorten
+from scorefilter.io.tables.columns import find_zone
 from scorefilter.io.tables.options import Options, setting
-from scorefilter.io.tables.vocabulary import (
+from scorefilter.io.tables.vocabulary import first_entry, texts
+from scorefilter.numerics.names import stem
+from scorefilter.times.dates import (
     DURATION,
-    HOURS,
-    first_entry,
+    Unreadable,
     is_clock,
     is_date,
-    stem,
-    texts,
-    time_unit,
+    parse_dates,
+    to_nanoseconds,
 )
-from scorefilter.run.stamps import Stamps
+from scorefilter.times.names import HOURS, time_unit
+from scorefilter.times.stamps import Stamps
+from scorefilter.times.zones import in_zones
 
 _CYCLES = {"quarter", "month", "week", "day", "hour", "minute", "second", "doy", "jday"}
 # As a number, 20240131 would jump at the end of each month.
 _COMPACT = re.compile(r"^((?:1[6-9]|2[0-2])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?(?:\.0)?$")
+_SERIALS = 25_569, 54_789  # 1970 and 2050
 _LIKE_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?$")
 
 
 def written_times(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | None:
     """Return the dates or durations in the columns of the time, or None for plain numbers."""
+    stamps = _without_zone_column(raw, parts, options)
+    index = find_zone(raw, parts)
+    if index is None or not stamps or stamps.values.dtype.kind != "M" or stamps.offsets is not None:
+        return stamps
+    codes, zones = pd.factorize(raw.column(index), use_na_sentinel=False)
+    if not any(names := texts(zones)):
+        return stamps
+    try:
+        zoned = in_zones(stamps, np.array(names, object)[codes])
+    except ValueError as error:
+        warn(
+            f"{raw.source}, column {raw.label(index)}: {error}, so all times are read as they are "
+            "written. Give each row its offset from UTC, such as -05:00."
+        )
+        return stamps
+    # Dates without a zone count as UTC already.
+    return zoned if np.any(zoned.offsets) else stamps
+
+
+def _without_zone_column(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | None:
     column = raw.cells.iloc[:, parts[0]]
     if column.empty:
         return Stamps(np.array([], "M8[ns]")) if column.dtype.kind == "M" else None
@@ -46,6 +71,29 @@ def written_times(raw: RawTable, parts: Sequence[int], options: Options) -> Stam
     firsts = np.unique(codes, return_index=True)[1]
     stamps = _parse(raw.take(firsts), parts, options)
     return stamps and stamps[codes]
+
+
+def in_range(stamps: Stamps, fault: Fault) -> Stamps:
+    """Return times with their dates as datetime64[ns], or refuse those that it cannot hold."""
+    if stamps.values.dtype.kind != "M":
+        return stamps
+    with _located(fault):
+        return replace(stamps, values=to_nanoseconds(stamps.values))
+
+
+def _dates(cells: list[str], order: str | None, fault: Fault) -> Stamps:
+    with _located(fault):
+        return parse_dates(cells, order)
+
+
+@contextmanager
+def _located(fault: Fault) -> Iterator[None]:
+    """Say where an unreadable date stands, and which option would settle it."""
+    try:
+        yield
+    except Unreadable as error:
+        advice = f" Set {setting('date_order', *error.orders)}." if error.orders else ""
+        raise fault(error.row, f"{error}{advice}") from None
 
 
 def _hashable(column: pd.Series) -> pd.Series:
@@ -66,7 +114,7 @@ def _parse(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | No
     if len(parts) > 1:
         return _joined(raw, parts, options)
     if is_date(first):
-        return parse_dates(texts(column), options.date_order, fault)
+        return _dates(texts(column), options.date_order, fault)
     if is_clock(first) or isinstance(first, datetime.timedelta) or DURATION.match(str(first)):
         cells = [re.sub(r",(?=\d)", ".", cell) for cell in texts(column)]
         spans = pd.to_timedelta(cells, errors="coerce")
@@ -82,7 +130,7 @@ def _parse(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps | No
     cells = texts(column)
     if _COMPACT.match(text := str(first).strip()):
         iso = [_COMPACT.sub(lambda m: f"{m[1]}T{m[2] or '00'}", cell) for cell in cells]
-        return parse_dates(iso, None, fault)
+        return _dates(iso, None, fault)
     serial = re.fullmatch(r"\d{5,6}(?:[.,]\d*)?", text)
     if serial and name != "timestamp" and options.time_column is None:
         raise fault(
@@ -117,7 +165,19 @@ def _joined(raw: RawTable, parts: Sequence[int], options: Options) -> Stamps:
         where = f"{raw.source}, {raw.place(row)}, columns {names}"
         return InputError(f"{where}: '{shorten(cells[row])}' {problem}")
 
-    return parse_dates(cells, "ymd" if split == 3 else options.date_order, fault)
+    return _dates(cells, "ymd" if split == 3 else options.date_order, fault)
+
+
+def question_serials(raw: RawTable, index: int, stamps: Stamps, options: Options) -> None:
+    """Warn if a file's times, with no unit, are all what a spreadsheet makes of recent dates."""
+    times = stamps.values[~np.isnan(stamps.values)]
+    unsaid = raw.lines is not None and stamps.unit is None and options.time_column is None
+    if unsaid and times.size and _SERIALS[0] <= times.min() and times.max() <= _SERIALS[1]:
+        warn(
+            f"{raw.source}, column {raw.label(index)}: the times are read as numbers, but may be a "
+            "spreadsheet's serial numbers for dates. Write dates as 2024-01-31, or set "
+            f"{setting('time_column', raw.name(index))} if they are numbers."
+        )
 
 
 def question_order(

@@ -19,9 +19,9 @@ from torch import Tensor
 from scorefilter.errors import InputError
 from scorefilter.geometry.fields import Fields
 from scorefilter.models.simulators.black_box import BlackBox
+from scorefilter.models.simulators.executors import run_members
 from scorefilter.models.simulators.failures import Failure
 from scorefilter.models.simulators.folders import fill, read_output
-from scorefilter.models.simulators.members import run_members
 from scorefilter.models.simulators.program import Program, end_of_log, leased
 from scorefilter.numerics import checks
 
@@ -107,6 +107,8 @@ def _arguments(command: Any, template: Path | None) -> list[str]:
 class Command(BlackBox):
     """What `from_command` returns."""
 
+    numbered = True
+
     def __init__(
         self,
         arguments: list[str],
@@ -144,7 +146,7 @@ class Command(BlackBox):
             and geometry is not own
             and not (
                 geometry.names == own.names
-                and np.array_equal(geometry.coordinates, own.coordinates)
+                and np.array_equal(geometry.coordinates, own.coordinates, equal_nan=True)
             )
         ):
             raise InputError(

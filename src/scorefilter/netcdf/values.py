@@ -9,10 +9,39 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from scorefilter.netcdf.files import NETCDF
+
 # What netCDF leaves in cells that were never written. Bytes are too few to spare such a code.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+# Attributes that describe a variable's values, and so do not outlive them. MOM6 checks the first.
+STALE = frozenset({"checksum", "actual_range"})
+# What models write in a dry or unused cell without declaring it, in single precision.
+DRY = np.float32(-1e30)
+_HUGE = np.array([sign * 10.0**power for sign in (1, -1) for power in range(20, 39)], "f4")
+_MARKS = np.array([*_HUGE, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888], "f4")
+
+
+def marked(values: np.ndarray, huge: bool = False) -> np.ndarray:
+    """Return which cells hold such a mark, or a lone False if none does.
+
+    A mark counts only if it is at least ten times as far from zero as any value on its side.
+
+    Args:
+        huge: Look only for those from 10²⁰ on, which no one could mean as values.
+    """
+    codes = _HUGE if huge else _MARKS
+    if values.dtype.kind not in "fi" or not values.size:
+        return np.array(False)
+    with np.errstate(over="ignore"):
+        ends = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)], "f4")
+        if not np.isin(ends, codes).any():
+            return np.array(False)
+        found = np.isin(values.astype(np.float32), codes)
+    others = values[~found & ~np.isnan(values)].astype(float)
+    low, high = 10 * others.min(initial=0), 10 * others.max(initial=0)
+    return found & ((values <= low) | (values >= high))
 
 
 def decoded(dataset: xr.Dataset) -> xr.Dataset:
@@ -39,11 +68,25 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
     for key in PACKING & attrs.keys() - {"_Unsigned"}:
         if isinstance(attrs[key], str):  # as some programs write them
             attrs[key] = pd.to_numeric(attrs[key], errors="coerce")
-    bare = xr.Dataset({"": xr.Variable(variable.dims, variable.data, attrs)})
-    # xarray warns of a variable with two fill values, though it applies both.
-    with warnings.catch_warnings(action="ignore"):
-        plain = xr.decode_cf(bare, decode_times=False, decode_coords=False, decode_timedelta=False)
-        return plain.variables[""].load()
+    bare = variable.to_base_variable().copy(deep=False)
+    bare.attrs = attrs
+    fill = attrs.get("_FillValue")
+    if len(PACKING & attrs.keys()) == 1 and isinstance(fill, np.floating) and np.isnan(fill):
+        # xarray gives every variable of floats this fill value, which takes long and does nothing.
+        bare.encoding = variable.encoding | {
+            "_FillValue": bare.attrs.pop("_FillValue"),
+            "dtype": bare.dtype,
+        }
+        return bare
+    bare.encoding = {}
+    # xarray warns of a variable with two fill values, though it applies both. Two threads must not
+    # change the filters of warnings at once.
+    with NETCDF, warnings.catch_warnings(action="ignore"):
+        plain = xr.decode_cf(
+            xr.Dataset({"": bare}), decode_times=False, decode_coords=False, decode_timedelta=False
+        ).variables[""]
+    plain.encoding = variable.encoding | plain.encoding
+    return plain
 
 
 def named_in(variable: xr.DataArray | xr.Variable, *keys: str) -> list[str]:
