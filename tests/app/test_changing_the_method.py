@@ -50,7 +50,7 @@ def test_the_pages_commands_run_and_the_report_tells_their_jobs_apart(mine, comm
     sweep = sweep.replace("linear,mine", "linear,cosine,mine").replace("3,30", "3")
     assert command(f"{sweep} {SMALL} hydra.sweep.dir=sweep").status == 0
     report_cli.main(["sweep"])
-    table = Path("sweep/report/table.md").read_text(encoding="utf-8")
+    table = Path("sweep/report/table.csv").read_text(encoding="utf-8")
     assert all(table.count(name) == 1 for name in ("linear", "cosine", "VariancePreserving"))
 
 

@@ -305,3 +305,11 @@ def test_every_key_has_a_comment_or_points_to_one_that_has():
 def test_a_folder_that_looks_like_a_number_is_named_as_typed(command):
     assert command("model=walk filter=enkf steps=1 hydra.run.dir=2024_01_31").status == 0
     assert Path("2024_01_31/summary.json").exists()
+
+
+def test_a_folder_with_the_name_of_a_key_is_not_taken_for_a_group(command, home):
+    for name in ("observations", "seed"):
+        (home / name).mkdir()
+    (home / "observations" / "y.csv").write_text("y\n0.9\n1.1\n")
+    done = command("filter=enkf observations=observations/y.csv seed=3")
+    assert done.status == 0, done.err

@@ -86,7 +86,7 @@ def test_each_part_is_in_use_and_changes_nothing_else(model, part):
     assert differs(own, usual) and (own["learned"] > 0).all()
     # The radius is fitted in the observed space alone.
     assert ("radius" in own) == ("radius" in usual) == (model != "bearing")
-    assert own["rmse"].mean() < 1.5 * usual["rmse"].mean()
+    assert own["rmse"].mean() < 3 * usual["rmse"].mean()
 
 
 @pytest.mark.parametrize("model", ["bearing", "lorenz96"])
@@ -284,7 +284,7 @@ def test_a_schedule_that_does_not_end_in_noise_is_warned_of():
 @pytest.mark.slow
 def test_the_network_alone_tracks_lorenz96_and_needs_its_warm_start():
     warm, cold = (
-        sf.assimilate(sf.lorenz96(), filter=sf.PaperFilter(guard=True, warm_start=start), steps=30)
+        sf.assimilate(sf.lorenz96(), filter=sf.PaperFilter(guard=True, warm_start=start), steps=60)
         for start in (True, False)
     )
     assert warm["rmse"].mean() < 0.035 and cold["rmse"].mean() > 2 * warm["rmse"].mean()

@@ -79,11 +79,19 @@ def root_times(steps: int, schedule: Schedule, sharpness: float = 0.0) -> Tensor
     A likelihood whose precision is `sharpness` times the prior's shapes the samples where
     β = 1/√sharpness, so steps are added until they resolve that scale.
     """
+    # Bisection finds the √τ down to which the steps must shrink, where β² · sharpness is 0.1.
+    below, above = 0.0, 1.0
+    for _ in range(30):
+        middle = (below + above) / 2
+        beta = schedule.beta(torch.full((), middle**2, dtype=torch.float64, device="cpu"))
+        if beta**2 * sharpness > 0.1:
+            above = middle
+        else:
+            below = middle
     roots = [1.0]
     while roots[-1] > 0:
         root = roots[-1] - 1 / steps
-        tau = torch.tensor(roots[-1] ** 2, dtype=torch.float64, device="cpu")
-        if schedule.beta(tau) ** 2 * sharpness > 0.1:
+        if roots[-1] > above:
             root = max(root, roots[-1] / 1.3)
         roots.append(root if root > 1e-7 else 0.0)
     return torch.tensor(roots, dtype=torch.float64, device="cpu").square()

@@ -84,7 +84,9 @@ class Whole:
             else:
                 self.x = filter.sample(self.model, state, len(x), generator)
         analysis = forecast_readings(given.sensors, self.x.mean(0, keepdim=True), given.time)
-        return state.memory, found.info | {"predicted_analysis": analysis}
+        # A score filter's density holds the whole forecast, which the next cycle has no use for.
+        memory = {name: value for name, value in state.memory.items() if name != "density"}
+        return memory, found.info | {"predicted_analysis": analysis}
 
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member."""

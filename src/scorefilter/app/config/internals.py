@@ -4,6 +4,7 @@
 # key. Its `get_object` logs three lines of its own before it raises.
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import _locate as get_object
@@ -13,6 +14,7 @@ __all__ = [
     "BasicSweeper",
     "Callbacks",
     "ConfigLoaderImpl",
+    "ConfigRepository",
     "Hydra",
     "create_config_search_path",
     "get_object",

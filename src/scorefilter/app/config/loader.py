@@ -14,7 +14,12 @@ from hydra.core.default_element import GroupDefault
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from scorefilter.app.config.internals import ConfigLoaderImpl, Hydra, create_config_search_path
+from scorefilter.app.config.internals import (
+    ConfigLoaderImpl,
+    ConfigRepository,
+    Hydra,
+    create_config_search_path,
+)
 from scorefilter.app.config.request import key_of
 from scorefilter.app.config.sizes import Tunings
 from scorefilter.app.config.targets import default_of, is_built_in
@@ -60,6 +65,15 @@ class Source:
         return not self.in_tree or loose_preset or not all(map(is_built_in, targets))
 
 
+class Repository(ConfigRepository):
+    """The search folders, in which a folder of data or results, such as `truth/`, is no group."""
+
+    def group_exists(self, config_path: str) -> bool:
+        if not super().group_exists(config_path):
+            return False
+        return config_path not in common_keys() or (CONF / config_path).is_dir()
+
+
 class Loader(ConfigLoaderImpl):
     """Composes as Hydra does, applies the tuning, and lists the user's keys in hydra.runtime.given.
 
@@ -69,6 +83,7 @@ class Loader(ConfigLoaderImpl):
 
     def __init__(self, search_path: ConfigSearchPath) -> None:
         super().__init__(search_path)
+        self.repository = Repository(search_path)
         self.sources: list[Source] = []
         self._now: dict[Any, str] = {}
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf
 
 from scorefilter.app import folder
+from scorefilter.app.config.internals import Hydra
 from scorefilter.app.config.request import key_of
 from scorefilter.app.job import progress
 from scorefilter.app.launch.task import Task
