@@ -51,7 +51,7 @@ def test_the_pages_commands_run_and_the_report_tells_their_jobs_apart(mine, comm
     assert command(f"{sweep} {SMALL} hydra.sweep.dir=sweep").status == 0
     report_cli.main(["sweep"])
     table = Path("sweep/report/table.csv").read_text(encoding="utf-8")
-    assert all(table.count(name) == 1 for name in ("linear", "cosine", "VariancePreserving"))
+    assert all(table.count(name) == 1 for name in ("linear", "cosine", "mine"))
 
 
 def test_our_sampler_as_a_target_is_our_sampler_by_name(command):
