@@ -10,10 +10,9 @@ import pandas as pd
 
 from scorefilter.errors import warn
 from scorefilter.geometry.base import Geometry
-from scorefilter.geometry.declared import in_units_of
 from scorefilter.io.tables.cells import RawTable
 from scorefilter.io.tables.vocabulary import header
-from scorefilter.netcdf.units import Conversion, Measure, conversion
+from scorefilter.netcdf.units import Conversion, Measure, conversion, converter
 from scorefilter.numerics.names import fold
 
 # DART's locations on a ring, a square or a cube run from 0 to 1, whatever the model's size.
@@ -88,36 +87,49 @@ def converted(
     frame: pd.DataFrame, declared: Declared, geometry: Geometry, source: str, values: bool = True
 ) -> pd.DataFrame:
     """Return the records with their positions, and their `values` too, in the geometry's units."""
-    places, scaled = dict(declared.columns), {}
-    for axis, (name, *_) in enumerate(geometry.axis_names):
-        if name not in places or frame[name].isna().all():
-            places.pop(name, None)
-        elif places[name].units == FRACTION:
-            scaled[name] = _of_domain(frame[name].to_numpy(), geometry, axis)
-            del places[name]
-        elif geometry.sphere and axis < 2 and not places[name].like("degree"):
-            del places[name]  # The brackets in "lat (WGS84)" hold no unit.
-    own = _unit_column(frame)
-    doubtful = declared.noted and own is None
-    units = declared.values if values and not doubtful else ""
-    found = in_units_of(geometry, frame, source, places, units).assign(**scaled)
+    found = frame.copy()
     found.attrs.pop("units", None)
+    for axis, (name, *_) in enumerate(geometry.axis_names):
+        if name not in declared.columns or frame[name].isna().all():
+            continue
+        given, positions = declared.columns[name], frame[name].to_numpy(float)
+        if given.units == FRACTION:
+            found[name] = _of_domain(positions, geometry, axis)
+        # The brackets in "lat (WGS84)" hold no unit.
+        elif not geometry.sphere or axis >= 2 or given.like("degree"):
+            found[name] = geometry.along(axis, positions, given, source)
     if declared.noted:
         _keep_converted(frame, found, declared, geometry, source)
-    if values and (doubtful or own):
-        wanted = _field_units(frame, geometry)
-        for given, target in dict.fromkeys(zip(declared.values, wanted, strict=True)):
-            change = conversion(given, target)
-            if doubtful and change != Conversion():
+    if values and declared.values.any():
+        _convert_values(found, declared, geometry, source)
+    return found
+
+
+def _convert_values(
+    found: pd.DataFrame, declared: Declared, geometry: Geometry, source: str
+) -> None:
+    """Bring the values and the errors in `found` into the units of their fields."""
+    own, numbers = _unit_column(found), found.columns.intersection(["value", "error"])
+    wanted = dict(zip(geometry.names, geometry.units, strict=True))
+    wanted = {fold(name): units for name, units in wanted.items()} | wanted
+    stated = pd.DataFrame({"units": declared.values, "field": found.get("field")})
+    stated["field"] = stated["field"].fillna(geometry.names[0] if geometry.fields == 1 else "")
+    for (given, field), rows in stated.groupby(["units", "field"]).groups.items():
+        # An operator's values are in units that only the user knows.
+        target = wanted.get(field) or wanted.get(fold(field)) or given
+        if declared.noted and own is None:
+            if conversion(given, target) != Conversion():
                 warn(
                     f"Values of {source} were read in {given!r:.40}, and the model's are in "
                     f"{target!r:.40}. They may have been converted since, and are taken as they "
                     "are. To have them converted, give the file itself, or add a column units."
                 )
-            elif change not in (None, Conversion()):  # The feedback may be read as records again.
-                rows = (declared.values == given) & (wanted == target)
-                found[own] = found[own].astype(object).mask(rows, target)
-    return found
+        elif (change := converter(given, target, f"{field} in {source}")) != Conversion():
+            for name in numbers:
+                into = change if name == "value" else Conversion(abs(change.factor))
+                found.loc[rows, name] = into(found.loc[rows, name])
+            if own:  # The feedback may be read as records again.
+                found[own] = found[own].astype(object).mask(found.index.isin(rows), target)
 
 
 def _keep_converted(
@@ -148,15 +160,6 @@ def _of_domain(fractions: np.ndarray, geometry: Geometry, axis: int) -> np.ndarr
     length = period or np.ptp(ticks) * len(ticks) / max(1, len(ticks) - 1)
     # DART computes some fractions in single precision, which would miss a cell at a wall.
     return ticks[0] + length / len(ticks) * (fractions * len(ticks)).round(5)
-
-
-def _field_units(frame: pd.DataFrame, geometry: Geometry) -> np.ndarray:
-    """Return (records,) the units of the field that each observes, or "" for an operator."""
-    if "field" not in frame:
-        return np.full(len(frame), geometry.units[0], object)
-    units = dict(zip(map(fold, geometry.names), geometry.units, strict=True))
-    codes, labels = pd.factorize(frame["field"], use_na_sentinel=False)
-    return np.array([units.get(fold(label), "") for label in labels], object)[codes]
 
 
 def _unit_column(frame: pd.DataFrame) -> str | None:
