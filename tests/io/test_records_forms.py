@@ -436,3 +436,32 @@ def test_darts_own_files_may_lack_their_last_line_break_but_no_digit(data, saved
     for cut in (1, 5):
         with pytest.raises(sf.InputError, match="cut short"):
             sf.read_records(saved(text[:-cut]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["−1,2", "上,b\n-1,2", "温度,b\r-1,2"])
+def test_utf16_without_a_mark_needs_no_line_feed(tmp_path, text, encoding):
+    (tmp_path / "obs.csv").write_bytes(text.encode(encoding))
+    assert sf.read_table(tmp_path / "obs.csv").values.tolist() == [[-1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "whole"),
+    [
+        ("1.0", "0.25", True),
+        ("0.25", "1e-05", True),
+        ("8.0000", "12.000", True),
+        ("4.0", "1.0E-003", True),
+        ("0.25", "1.0", False),
+        ("1.0E-003", "1.0", False),
+        ("1.0E-003", "1.0E-01", False),
+        ("4.0", "1.0E-00", False),
+    ],
+)
+def test_a_last_variance_needs_a_line_break_only_if_it_may_be_cut(saved, first, last, whole):
+    text = obs_seq([0.5] * 2, variance=first).removesuffix(f"{first}\n") + last
+    if not whole:
+        with pytest.raises(sf.InputError, match="end it with a line break"):
+            sf.read_records(saved(text))
+        text += "\n"
+    assert_allclose(sf.read_records(saved(text))["error"] ** 2, [float(first), float(last)])

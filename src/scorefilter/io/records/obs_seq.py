@@ -46,6 +46,7 @@ _MEASURES = (
     Measure("elevation", "m", "up"),
     Measure("pressure", "Pa"),
 )
+_EXPONENT = re.compile(r"(?<=[\d.])[dDeE]?[-+](\d+)")
 _BROKEN = "The links between the observations of {} are damaged: {}. Write the file again."
 _HEADER = re.compile(
     r"obs_(?:kind|type)_definitions\s+\d+\s(.*?)num_copies:\s*(\d+)\s+num_qc:\s*(\d+)\s+"
@@ -131,10 +132,18 @@ def _linked(
 
 
 def _ends_whole(blocks: list[str]) -> bool:
-    """Return whether the last variance is written as another is, and none is written longer."""
-    *others, last = (re.sub(r"\d", "0", block.split()[-1]) for block in blocks if block.strip())
-    longer = any(other.startswith(last) and other != last for other in others)
-    return not longer and last in others
+    """Return whether the file's other numbers show that its last variance has lost nothing."""
+    *others, last = (block.split()[-1] for block in blocks if block.strip())
+    if exponent := _EXPONENT.search(last):
+        usual = (len(digits) for block in blocks for digits in _EXPONENT.findall(block))
+        return len(exponent[1]) >= max(2, *usual) and not last.endswith("-00")
+    # Without one, it must be written as widely as the others, by its decimals or as a whole.
+    widths = (len, lambda number: len(number.partition(".")[2]))
+    plain = [number for number in others if not _EXPONENT.search(number)]
+    full = plain and any(width(last) >= max(map(width, plain)) for width in widths)
+    # Where some have exponents, a number such as 2.5 may be what is left of 2.5E-03.
+    mantissa = plain != others and re.match(r"[1-9]\.", last)
+    return last in others or bool(full and not mantissa and last[-1].isdigit())
 
 
 def _number(text: str) -> float:

@@ -60,8 +60,10 @@ def _decoded(path: Path, source: str, named: str | None) -> tuple[str, bool]:
     """
     with path.open("rb") as file:
         start = file.read(4096)
-    # Unicode's forms show in a byte-order mark, or in the zero bytes of a line end.
-    forms = (json.detect_encoding(start[at:]) for at in (0, start.find(b"\n") // 2 * 2))
+    # Unicode's forms show in a byte-order mark, or in the zero bytes round a character of ASCII.
+    plain = re.search(rb"(?<=\0)[\t-~]\0", start)
+    places = (0, plain.start() // 2 * 2 if plain else 0)
+    forms = (json.detect_encoding(start[at:]) for at in places)
     known = next((form for form in forms if form != "utf-8"), named)
     assumed = False
     try:
