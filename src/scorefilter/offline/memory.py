@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.ensemble.enkf import EnKF
+from scorefilter.geometry.cf import MESH, parts_of
 from scorefilter.geometry.field import Field, Span
 from scorefilter.geometry.fields import Fields
 from scorefilter.offline.outline import Trace
@@ -71,8 +73,9 @@ class Memory:
             numbered = [
                 _numbered(f, span) for f in geometry.parts for span in (f.layers, f.columns)
             ]
-            if stored.get("the grid's checksum") == _checksum(numbered):
-                del stored["the grid's checksum"]
+            reread = any(map(_is_reread, geometry.parts))
+            if reread or stored.get("the grid's checksum") == _checksum(numbered):
+                stored.pop("the grid's checksum", None)
         if changed := [f"{k} was {v}" for k, v in stored.items() if found.get(k, v) != v]:
             raise InputError(
                 f"{self.name} is of other fields or another filter: {', '.join(changed[:4])}. "
@@ -128,6 +131,19 @@ def _numbered(field: Field, span: Span) -> np.ndarray:
             along = span.dims.index(field.template.dims.index(part.dims[0]))
             positions[:, span.axes.index(part.axes[0])] = numbers[along].ravel()
     return positions
+
+
+def _is_reread(field: Field) -> bool:
+    """Return whether version 0.3 read a field's coordinates otherwise, and summed other numbers."""
+    own = {measure for part in parts_of(field.template) for measure in part.measures}
+    converted = own != {measure for part in field.parts for measure in part.measures}
+    return converted or any(
+        {"scale_factor", "add_offset"} & c.encoding.keys()
+        or c.attrs.get("standard_name") in ("grid_latitude", "grid_longitude")
+        or str(c.attrs.get("units")).startswith("rad")
+        or re.fullmatch(rf"(lat|lon|x|y)({MESH})", str(name), re.IGNORECASE)
+        for name, c in field.template.coords.variables.items()
+    )
 
 
 def _checksum(arrays: Sequence[np.ndarray]) -> str:
