@@ -447,3 +447,39 @@ def test_members_on_the_mesh_of_mpas_are_analysed_from_the_command(apart, data, 
 
     assert changes.keys() == {"temp", "speed"}
     assert_allclose(np.hstack([own.ravel() for own in changes.values()]), GAIN, atol=1e-6)
+
+
+@pytest.mark.parametrize("pivot", [0, 0.5], ids=["on cells", "on corners"])
+def test_a_northern_fold_has_no_gap(pivot):
+    def placed(rows, angles):
+        """Return a bipolar cap, which is folded along the row 0."""
+        w = 0.3 * np.cosh(rows + 1j * angles)
+        return 90 - 2 * np.degrees(np.arctan(abs(w))), np.degrees(np.angle(w))
+
+    rows, columns = np.arange(12, -2, -1)[:, None] + pivot, np.arange(-1, 73) + pivot
+    lat, lon = (own.astype("f4") for own in placed(0.08 * rows, columns * np.pi / 36))
+    coords = {"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon)}
+    temp = xr.DataArray(np.cos(np.radians(lat)) * np.sin(np.radians(lon)), dims=("y", "x"))
+    data = xr.Dataset({"temp": SHIFT + temp}, coords)
+    north, east = placed(*np.random.default_rng(0).uniform(0, [0.3, 2 * np.pi], (800, 2)).T)
+    records = pd.DataFrame({"lat": north, "lon": east, "value": 0, "error": 1e3})
+    right = np.cos(np.radians(north)) * np.sin(np.radians(east))
+    assert_allclose(forecast(data, records), right, atol=0.005)
+
+
+def test_in_a_cartesian_model_a_depth_may_be_given_in_cells():
+    data = xr.Dataset({"temp": SHIFT + xr.DataArray(np.arange(6.0).reshape(3, 2), dims=("z", "x"))})
+    records = pd.DataFrame([{"depth": 2, "x": 1, "value": 0, "error": 1e3}])
+    with pytest.warns(sf.FilterWarning, match="taken for the numbers of levels"):
+        assert_allclose(forecast(data, records, columns={"z": "depth"}), 5)
+    with pytest.raises(sf.InputError, match="cannot be placed"):
+        forecast(data, records.rename(columns={"depth": "depth (m)"}), columns={"z": "depth (m)"})
+
+
+def test_h5pys_own_compression_is_read(tmp_path):
+    data, path = ocean(depth=DEPTHS), tmp_path / "lzf.nc"
+    data.to_netcdf(path, engine="h5netcdf", encoding={"temp": {"compression": "lzf"}})
+    assert_array_equal(sf.Fields(path).pack(path), data["temp"].values.reshape(5, -1))
+    assert_array_equal(sf.read_table(path).values, data["temp"].values.reshape(5, -1))
+    with pytest.raises(sf.InputError, match="Write it with zlib"):
+        forecast(path, record(depth=100))

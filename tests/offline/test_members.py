@@ -273,3 +273,49 @@ def test_a_member_with_no_time_yet_is_named(shifted, files, tmp_path):
         file.createDimension("x", 3)
         file.createVariable("h", "f8", "x")[:] = 1
     assert sf.Fields(tmp_path / "mesh.nc").dim == 3
+
+
+def test_members_may_be_labelled_by_dates(shifted, files):
+    data = shifted(LINE).assign_coords(member=pd.date_range("2000", periods=5))
+    for members in (data, files(data)):
+        assert_allclose(sf.analyse(members, RECORD, EXACT).members["h"].mean(), 10 + GAIN)
+
+
+def test_a_dataset_may_draw_its_members_from_many_times(shifted):
+    data = shifted(LINE).assign_coords(time=("member", pd.date_range("2000", periods=5)))
+    with pytest.warns(sf.FilterWarning, match="The members differ in time"):
+        assert_allclose(sf.analyse(data, RECORD, EXACT).members["h"].mean(), 10 + GAIN)
+
+
+def test_a_member_whose_bare_counter_is_behind_is_refused(shifted, files):
+    data = shifted(LINE).assign(time_counter=("member", [5.0, 5, 4, 5, 5]))
+    with pytest.raises(sf.InputError, match=r"m2.* time_counter, which is its time"):
+        sf.analyse(files(data), RECORD, EXACT)
+
+
+@pytest.mark.parametrize("mark", [-32767, -1e10, 1e15])
+def test_other_undeclared_codes_do_not_spread_to_other_members(mark, shifted):
+    data = shifted(LINE)
+    data["h"][2, 4] = mark
+    with pytest.warns(sf.FilterWarning, match="dry or missing in 1 cells"):
+        assert_array_equal(sf.analyse(data, RECORD, EXACT).members["h"][:, 4], data["h"][:, 4])
+
+
+@pytest.mark.parametrize("tiled", [False, True])
+def test_on_the_sphere_a_parameter_may_have_a_dimension_of_one(tiled, shifted, files, tmp_path):
+    sea = xr.DataArray(np.full((2, 2), 10.0), {"lat": [0.0, 1], "lon": [0.0, 1]})
+    data = shifted(xr.Dataset({"k": ("one", [2.0]), "h": sea}))
+    record = RECORD.assign(lat=0.5, lon=0.5)
+    with ThreadPoolExecutor(1) as pool:
+        options = {"variables": ["k", "h"], "executor": pool if tiled else None, "mask": True}
+        written = sf.analyse(files(data), record, EXACT, output=tmp_path / "out", **options)
+        found = sf.analyse(data, record, EXACT, **options).members
+    assert_allclose(mean_of(written.members, "k"), [2 + GAIN])
+    assert_allclose(found["k"].mean("member"), [2 + GAIN])
+    fields = sf.Fields(data, ["k", "h"])
+    xr.testing.assert_equal(fields.unpack(fields.pack(data)), data)
+
+
+def test_on_a_plane_a_lone_cell_is_questioned_if_observations_cannot_all_reach_it(shifted):
+    with pytest.warns(sf.FilterWarning, match="k is a single cell.* drop its dimension one"):
+        sf.analyse(shifted(LINE.assign(k=("one", [2.0]))), RECORD, sf.LETKF(radius=1))

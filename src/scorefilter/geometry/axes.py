@@ -23,6 +23,7 @@ class Axis:
         names: Those of the fields' coordinates along it, the usual one first.
         aliases: Other names that a table may give it, such as depth for z_t.
         counted: Whether its positions are only the numbers of cells.
+        lattice: Whether the model is Cartesian, and so may measure its depth in cells.
         origins: Where cell 0 of each staggered dimension lies, if it is counted.
         levels: If its coordinate is named otherwise than its dimension, as nav_lev(z) is, the
             position of each level under the dimension's name.
@@ -35,6 +36,7 @@ class Axis:
     measure: Measure
     vertical: bool
     counted: bool
+    lattice: bool
     origins: Mapping[str, float]
     levels: Mapping[str, np.ndarray]
     coordinates: Mapping[str, Measure]
@@ -45,7 +47,7 @@ class Axis:
         if self.counted:
             physical = given.is_length or given.like("Pa")
             if self.vertical and physical and given.name not in self.names:
-                if not self.coordinates:
+                if not self.coordinates and (given.units or not self.lattice):
                     raise InputError(f"{what} cannot be placed. {self.advice}")
                 warn(f"{what} is taken for the numbers of levels. {self.advice}")
             return values + self.origins.get(given.name, 0)
@@ -181,6 +183,7 @@ def _axis(
         measure,
         vertical,
         leader.counts,
+        not sphere,
         {part.names[0]: _origin(part, leader, sizes) or 0 for part in lines},
         levels,
         {own.name: own for part in parts if part.numeric for own in [part.measure(key)]},

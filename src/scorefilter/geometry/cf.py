@@ -12,9 +12,8 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.netcdf.units import Measure, conversion, units_of
 from scorefilter.netcdf.values import unpacked
-from scorefilter.times.variables import is_time
+from scorefilter.times.variables import MEMBER as MEMBER
 
-MEMBER = "member"
 LATITUDE, LONGITUDE = ("lat", "latitude"), ("lon", "longitude", "long", "lng")
 _UNITS = {"lat": r"\s*degrees?[_ ]?n(orth)?\s*", "lon": r"\s*degrees?[_ ]?e(ast)?\s*"}
 # Models mark the staggered copies of a coordinate with a prefix or a suffix: nav_lat, lon_u, XC.
@@ -113,12 +112,6 @@ def _counts(values: np.ndarray) -> bool:
     """Return whether a coordinate's values only number its cells, from 0 or from 1."""
     ordered = np.sort(values.ravel())
     return any(np.array_equal(ordered, np.arange(ordered.size) + first) for first in (0, 1))
-
-
-def time_dims(data: xr.Dataset) -> list[Hashable]:
-    """Return the dimensions that count time."""
-    blank = xr.Variable((), 0)
-    return [dim for dim in data.dims if is_time(dim, data.variables.get(dim, blank))]
 
 
 def with_positions(data: xr.Dataset) -> xr.Dataset:

@@ -70,7 +70,8 @@ class Field:
         self.sheet = 2 if lines[-2:] == [True, True] else 1
         numbers = np.where(self.wet, self.wet.cumsum().reshape(self.wet.shape) - 1, -1)
         order = template.get_axis_num([dim for part in self.parts for dim in part.dims])
-        self.index = numbers.transpose(order).reshape([n for f in self.locators for n in f.shape])
+        shape = [n for locator in self.locators for n in locator.shape]
+        self.index = numbers.transpose(order or None).reshape(shape)
         axis = 0
         for locator in self.locators:
             if isinstance(locator, Line) and (np.diff(locator.order) != 1).any():

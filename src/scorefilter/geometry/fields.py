@@ -66,7 +66,7 @@ class Fields(Geometry):
         found = template_of(template, variables, mask, grid)
         self.water = found.water
         self.marks = found.marks
-        spatial = [own for own in found.fields if own.ndim]
+        spatial = [own for own in found.fields if own.name not in found.parameters]
         ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in spatial]
         self._axes, placed = shared_axes(ordered, found.sizes)
         self._hold([Field(m, parts, wraps) for m, parts in zip(spatial, placed, strict=True)])
@@ -74,7 +74,7 @@ class Fields(Geometry):
         if flat := [field.name for field in self.parts if self.sphere and not field.sphere]:
             raise InputError(
                 f"{flat[0]} has no latitude and longitude, unlike other fields. Give it these "
-                "coordinates, or name the fields to keep in variables."
+                "coordinates, or name the fields and parameters to keep in variables."
             )
         self._name_axes()
         for name in wraps - {str(d) for field in self.parts for d in field.template.dims}:
@@ -98,7 +98,8 @@ class Fields(Geometry):
         latitudes = (own[:, axes.index("lat")] for axes, own in wet if "lat" in axes)
         if self.sphere and any(np.abs(own).max() > 90 for own in latitudes):
             raise InputError("A latitude is beyond ±90. Give degrees, or rename the coordinate.")
-        if parameters := [Field(own, [], ()) for own in found.fields if not own.ndim]:
+        lone = (own for own in found.fields if own.name in found.parameters)
+        if parameters := [Field(own, [], ()) for own in lone]:
             self._placed = copy.copy(self)
             self._hold(self.parts + parameters)
 

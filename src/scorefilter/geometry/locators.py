@@ -25,6 +25,8 @@ SEAM = 1.5
 # A global grid repeats at most this many rows or columns along an edge.
 HALO = 4
 NEWTON_STEPS = 12
+# On a grid that repeats cells, a position is sought from up to this many of the nearest.
+STARTS = 12
 
 
 class Line:
@@ -124,18 +126,19 @@ class Curved:
 
         It starts at the nearest cell, and walks from cell to cell where the grid is skewed.
         """
-        found = self._walked(positions, 1)
-        # From a cell on the edge the walk may leave the grid, where from its copy it does not.
-        for rank in () if self.originals is None else (2, 3, 4):
-            if (lost := np.isnan(found[:, 0])).any():
-                found[lost] = self._walked(positions[lost], rank)
-        return found
-
-    def _walked(self, positions: np.ndarray, rank: int) -> np.ndarray:
-        """Return `fractions`, from the nearest cell, or the second nearest and so on."""
         target = on_sphere(positions) if self.sphere else positions
         tree, cells = self._tree
-        place = cells[tree.query(target, [rank])[1][:, 0]].astype(float)
+        # From a cell on the edge the walk may leave the grid, where from its copy it does not.
+        starts = 1 if self.originals is None else min(STARTS, len(cells))
+        found = np.full((len(positions), 2), np.nan)
+        for near in tree.query(target, range(1, starts + 1))[1].T:
+            if (lost := np.isnan(found[:, 0])).any():
+                found[lost] = self._walked(positions[lost], target[lost], cells[near[lost]])
+        return found
+
+    def _walked(self, positions: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Return `fractions` of positions that are embedded as `target`, from a cell for each."""
+        place = start.astype(float)
         last = np.subtract(self.shape, 1)
         frame = np.broadcast_to(np.eye(2), (len(target), 2, 2))
         if self.sphere:  # The misfit is measured towards the local north and east.

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError, warn
-from scorefilter.geometry.cf import MEMBER, is_vertical, parts_of, time_dims
+from scorefilter.geometry.cf import MEMBER, is_vertical, parts_of
 from scorefilter.geometry.completing import on_dims
 from scorefilter.geometry.matching import laid_on
+from scorefilter.times.variables import time_dims
 
 # The warnings judge a field by about this many of its cells.
 SAMPLED = 4096

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,12 @@ import xarray as xr
 
 from scorefilter.errors import InputError, warn
 from scorefilter.geometry import masks
-from scorefilter.geometry.cf import MEMBER, is_vertical, time_dims
+from scorefilter.geometry.cf import MEMBER, axis_of, is_vertical
 from scorefilter.geometry.completing import completed, on_dims, with_grid
 from scorefilter.netcdf.datasets import opened
 from scorefilter.netcdf.values import PACKING, auxiliaries, marked, named_in, valid_values
 from scorefilter.numerics.memory import total_memory
-from scorefilter.times.variables import is_time
+from scorefilter.times.variables import is_time, time_dims
 
 # These describe how a file stores values, which the fields do not keep.
 _STORAGE = {*PACKING, "valid_range", "valid_min", "valid_max", "coordinates"}
@@ -30,12 +31,14 @@ class Template(NamedTuple):
         water: The user's mask of each field that has one.
         marks: The cells that were masked for holding a mark, in each field that has any.
         sizes: The length of each dimension.
+        parameters: The names of the fields that lie nowhere.
     """
 
     fields: list[xr.DataArray]
     water: dict[str, np.ndarray]
     marks: dict[str, np.ndarray]
     sizes: dict[Hashable, int]
+    parameters: list[str]
 
 
 def template_of(source: Any, variables: Sequence[str] | None, mask: Any, grid: Any) -> Template:
@@ -49,9 +52,12 @@ def template_of(source: Any, variables: Sequence[str] | None, mask: Any, grid: A
         if grid is not None:
             grid = stack.enter_context(opened(grid))
             grid = completed(at_one_time(grid, {}, None), grid=True)
-        spatial = [name for name in names if set(data[name].dims) - {MEMBER}]
-        given = masks.by_field(mask, spatial)
-        found = Template([], {}, {}, dict(data.sizes))
+        # On a plane, a lone cell is a field like any other. On the sphere it has no place.
+        coords = data.coords.variables.items(), () if grid is None else grid.variables.items()
+        sphere = any(axis_of(name, c.attrs) == "lat" for name, c in chain(*coords))
+        lone = [name for name in names if _is_lone(data[name], sphere and named is not None)]
+        given = masks.by_field(mask, [name for name in names if name not in lone])
+        found = Template([], {}, {}, dict(data.sizes), lone)
         for name in names:
             field = _blank(data[name], names)
             own = None if grid is None else on_dims(grid, field, data.dims)
@@ -89,7 +95,7 @@ def at_one_time(data: xr.Dataset, at: Mapping[Hashable, int], name: str | None) 
 
 
 def _names(data: xr.Dataset, named: list[str] | None, mask: Any) -> list[str]:
-    """Return the fields, and after them the parameters."""
+    """Return the variables of the state."""
     numeric = {str(n): v for n, v in data.variables.items() if v.dtype.kind in "fiu"}
     scalars = [name for name, v in numeric.items() if set(v.dims) <= {MEMBER} and name != MEMBER]
     fields = [name for name in numeric if name in data.data_vars and name not in scalars]
@@ -106,7 +112,14 @@ def _names(data: xr.Dataset, named: list[str] | None, mask: Any) -> list[str]:
             f"variables must name different fields of the template, not {named!s:.60}. Those with "
             f"numbers along a dimension of space are: {', '.join(fields)!s:.200}."
         )
-    return sorted(named, key=scalars.__contains__)
+    return named
+
+
+def _is_lone(array: xr.DataArray, padded: bool) -> bool:
+    """Return whether a member holds one number, in no dimension or `padded` to unlabelled ones."""
+    dims = set(array.dims) - {MEMBER}
+    labelled = any(dims & set(c.dims) for c in array.coords.variables.values())
+    return not dims or (padded and not labelled and all(array.sizes[dim] == 1 for dim in dims))
 
 
 def _require_room(data: xr.Dataset, names: list[str]) -> None:

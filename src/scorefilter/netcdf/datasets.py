@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import xarray as xr
@@ -31,16 +31,31 @@ def opened(source: Any, name: str | None = None) -> Iterator[xr.Dataset]:
     if isinstance(source, xr.Dataset):
         yield _decoded(source)
     elif isinstance(source, str | os.PathLike):
-        with stored(source, name) as file:
-            yield dataset_of(file, name or str(source))
+        with stored(source, name) as file, _store(file, source) as store:
+            yield dataset_of(file, name or str(source), store)
     else:
         raise InputError(
             f"{name or 'The data'} must be an xarray.Dataset or a netCDF file, not {source!r:.60}."
         )
 
 
-def dataset_of(group: Any, name: str) -> xr.Dataset:
-    """Return an open file, or one of its groups, as `opened` does."""
+@contextmanager
+def _store(file: Any, path: str | os.PathLike[str]) -> Iterator[Any]:
+    """Yield h5py's view of a file that uses its LZF compression, which netCDF lacks; else None."""
+    import h5py
+
+    with open(os.path.expanduser(path), "rb") as raw:
+        lzf = False
+        if file.disk_format == "HDF5":
+            with h5py.File(raw) as own:
+                lzf = any(getattr(v, "compression", None) == "lzf" for v in own.values())
+        raw.seek(0)
+        with xr.backends.H5NetCDFStore.open(raw) if lzf else nullcontext() as store:
+            yield store
+
+
+def dataset_of(group: Any, name: str, store: Any = None) -> xr.Dataset:
+    """Return an open file, or one of its groups, as `opened` does, perhaps through a `store`."""
     for dim, variable in group.variables.items():
         if variable.dimensions == (dim,) and BYTES_A_TICK * variable.size > total_memory():
             raise InputError(
@@ -49,7 +64,7 @@ def dataset_of(group: Any, name: str) -> xr.Dataset:
             )
     try:
         data = xr.open_dataset(
-            xr.backends.NetCDF4DataStore(group),
+            store or xr.backends.NetCDF4DataStore(group),
             engine=xr.backends.StoreBackendEntrypoint,  # Naming it spares a search for plugins.
             mask_and_scale=False,
             decode_times=False,

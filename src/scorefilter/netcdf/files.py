@@ -49,10 +49,10 @@ def stored(source: str | os.PathLike[str], name: str | None = None) -> Iterator[
             file.set_auto_maskandscale(False)
             yield file
     except (OSError, RuntimeError, UnicodeError) as error:
-        raise InputError(
-            f"{name} cannot be read ({error!s:.100}). It may be damaged or cut short: write it "
-            "again."
-        ) from error
+        remedy = "It may be damaged or cut short: write it again."
+        if "undefined filter" in str(error):
+            remedy = "Write it with zlib, or with no compression."
+        raise InputError(f"{name} cannot be read ({error!s:.100}). {remedy}") from error
 
 
 def _image(raw: BinaryIO) -> mmap.mmap | None:

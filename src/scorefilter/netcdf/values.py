@@ -20,7 +20,8 @@ STALE = frozenset({"checksum", "actual_range"})
 # What models write in a dry or unused cell without declaring it, in single precision.
 DRY = np.float32(-1e30)
 _HUGE = np.array([sign * 10.0**power for sign in (1, -1) for power in range(20, 39)], "f4")
-_MARKS = np.array([*_HUGE, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888], "f4")
+_NINES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999)
+_MARKS = np.array([*_HUGE, *_NINES, -888, -32767, -32768, -1e10, 1e15], "f4")
 
 
 def marked(values: np.ndarray, huge: bool = False) -> np.ndarray:

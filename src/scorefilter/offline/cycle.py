@@ -131,6 +131,8 @@ def analyse(
     outline = Outline.of(ensemble[0], geometry)
     limits.require_members(ensemble, geometry, variables)
     local, options = getattr(filter, "radius", None) is not None, {"columns": columns, **read}
+    if local:
+        limits.question_lone_cells(geometry)
     observe = partial(Observing, observations, control, options, predicted, ensemble, local)
     observing = observe(geometry, outline)
 

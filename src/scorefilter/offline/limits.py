@@ -112,6 +112,17 @@ def require_room(
         )
 
 
+def question_lone_cells(geometry: Fields) -> None:
+    """Warn of a lone cell that lacks the others' axes, and may be meant as a parameter."""
+    for field in geometry.placed.parts:
+        if field.wet.size == 1 < geometry.placed.dim and len(field.axes) < geometry.axes:
+            warn(
+                f"{field.name} is a single cell, which is placed nearest to 0 along the axes that "
+                "it lacks, and only observations near there correct it. To make it a parameter, "
+                f"drop its dimension {field.template.dims[0]}, and name it in variables."
+            )
+
+
 def question_stations(observing: Observing, control: Control) -> None:
     """Warn of a station to withhold that has no record, as its name may be misspelt."""
     known = {*map(fold, observing.records.frame.get("station", pd.Series()).unique())}

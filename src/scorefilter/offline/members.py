@@ -15,12 +15,12 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
-from scorefilter.geometry.cf import MEMBER, time_dims
 from scorefilter.geometry.template import at_one_time
 from scorefilter.netcdf.datasets import opened
 from scorefilter.netcdf.files import is_netcdf, stored
 from scorefilter.numerics.names import natural
-from scorefilter.offline.latest import clocks_of, latest
+from scorefilter.times.clocks import clocks_of, latest
+from scorefilter.times.variables import MEMBER, time_dims
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Reading a member's fields, after checking that it agrees with the first."""
 
 import zlib
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,14 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scorefilter.errors import InputError
+from scorefilter.errors import InputError, warn
+from scorefilter.geometry.cf import MEMBER
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.masks import sample_of
 from scorefilter.geometry.matching import agree
 from scorefilter.netcdf.units import conversion, units_of
 from scorefilter.netcdf.values import DRY, marked, unpacked, valid_values
-from scorefilter.offline.latest import moments
 from scorefilter.offline.members import Member
+from scorefilter.times.clocks import moments
 
 # Some cells may fall dry in one member. If more than this share of a field's cells, and more than
 # this many, are missing in only one, it has another mask or its run has failed.
@@ -78,7 +80,7 @@ class Outline:
             {own.name: [*own.template.sizes.items()] for own in geometry.parts},
             dict(zip(geometry.names, geometry.units, strict=True)),
             {name: _ticks(c) for name, c in shared.items()},
-            {name: moments(c) for name, c in first.read(first.clocks).items()},
+            {name: moments(c) for name, c in first.read(_shared_clocks(first)).items()},
             {own.name: np.packbits(own.wet) for own in geometry.parts},
             {name: np.packbits(water) for name, water in geometry.water.items()},
             {name: np.packbits(marks) for name, marks in geometry.marks.items()},
@@ -149,6 +151,20 @@ class Outline:
             if own is None or not np.all((own == time) | (pd.isna(own) & pd.isna(time))):
                 return f"the coordinate {name}, which is its time"
         return None
+
+
+def _shared_clocks(first: Member) -> list[Any]:
+    """Return the clocks that must agree. A Dataset may be drawn from many times on purpose."""
+    clocks = [*first.clocks]
+    if not isinstance(data := first.source, xr.Dataset):
+        return clocks
+    for name in first.clocks:
+        if MEMBER in (clock := data.variables[name]).dims:
+            times = Counter(str(moments(clock[{MEMBER: k}])) for k in range(data.sizes[MEMBER]))
+            if 2 * max(times.values()) <= times.total():
+                warn(f"The members differ in {name}, and are analysed as if they were of one time.")
+                clocks.remove(name)
+    return clocks
 
 
 def cells_of(bits: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

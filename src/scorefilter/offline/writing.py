@@ -170,7 +170,8 @@ def dataset(
     found: dict[str, Any] = {}
     for field in geometry.parts:
         like = field.template
-        new = xr.Variable((MEMBER, *like.dims), stacks[field.name], like.attrs, like.encoding)
+        stack = stacks[field.name].reshape(-1, *like.shape)
+        new = xr.Variable((MEMBER, *like.dims), stack, like.attrs, like.encoding)
         if not isinstance(given, xr.Dataset):
             found[field.name] = xr.DataArray(_loosened(new), like.coords)
         elif MEMBER in (old := unpacked(given.variables[field.name])).dims:

@@ -14,6 +14,8 @@ from scorefilter.errors import InputError
 from scorefilter.times.names import time_rank
 from scorefilter.times.stamps import MONTHS, Stamps, unit_of
 
+# The dimension of an ensemble. It is no time, even where its members are labelled by dates.
+MEMBER = "member"
 # As models name their dimension of time: t, Time, ocean_time, time_counter.
 _AXIS_NAME = re.compile(r"t|(\w+_)?times?(_\w+)?", re.IGNORECASE)
 
@@ -30,6 +32,12 @@ def is_time(name: Hashable, coordinate: xr.DataArray | xr.Variable) -> bool:
     """Return whether a dimension or a coordinate counts time, and so is no axis of space."""
     named = _AXIS_NAME.fullmatch(str(name)) is not None
     return named or declares_time(coordinate) or coordinate.dtype.kind == "m"
+
+
+def time_dims(data: xr.Dataset) -> list[Hashable]:
+    """Return the dimensions that count time."""
+    blank = xr.Variable((), 0)
+    return [d for d in data.dims if d != MEMBER and is_time(d, data.variables.get(d, blank))]
 
 
 def variable_time_rank(name: Hashable, variable: xr.DataArray | xr.Variable | None) -> int | None:

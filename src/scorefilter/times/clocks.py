@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scorefilter.geometry.cf import MEMBER, time_dims
 from scorefilter.netcdf.values import valid_values
-from scorefilter.times.variables import declares_time, is_time
+from scorefilter.times.variables import MEMBER, declares_time, is_time, time_dims
 
 # Such times are the member's own, and say nothing of when its state holds.
 _OWN = re.compile(r"start|begin|ref|init|base|orig|creat|writ|wall|cpu|bound|bnd", re.IGNORECASE)
+_CLOCKS = ("time", "ocean_time", "time_counter", "xtime")
 _DATE = re.compile(r"\s*\d+-\d\d-\d\d")
 
 
@@ -23,13 +23,13 @@ def clocks_of(data: xr.Dataset) -> list[Hashable]:
     times, found = time_dims(data), []
     for name, own in data.variables.items():
         dims = own.dims[:-1] if own.dtype == "S1" else own.dims
-        if not set(dims) <= {*times, MEMBER} or not own.size:
+        if name == MEMBER or not set(dims) <= {*times, MEMBER} or not own.size:
             continue
         if name in data.coords and MEMBER not in dims and is_time(name, own):
             found.append(name)
         elif "time" in str(name).casefold() and not _OWN.search(str(name)):
             written = own.dtype.kind in "SUO" and _DATE.match(str(moments(own).flat[0]))
-            if written or declares_time(own) or str(name).casefold() in ("time", "ocean_time"):
+            if written or declares_time(own) or str(name).casefold() in _CLOCKS:
                 found.append(name)
     # A forecast's lead, or its start, may run along the same dimension as its time.
     return sorted(found, key=lambda name: name not in times)
