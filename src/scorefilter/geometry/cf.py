@@ -19,7 +19,8 @@ _UNITS = {"lat": r"\s*degrees?[_ ]?n(orth)?\s*", "lon": r"\s*degrees?[_ ]?e(ast)
 # Models mark the staggered copies of a coordinate with a prefix or a suffix: nav_lat, lon_u, XC.
 _STAGGER = r"(_\w+|[a-z]?\d?)"
 # MPAS names its coordinates latCell, xEdge and so on. They have no units, and are in radians.
-MESH = "cell|edge|vertex"
+_MESH = "cell|edge|vertex"
+MESHED = re.compile(rf"(lat|lon|x|y)({_MESH})", re.IGNORECASE)
 _PROJECTED = {
     "grid_latitude": "y",
     "grid_longitude": "x",
@@ -27,10 +28,10 @@ _PROJECTED = {
     "projection_x_coordinate": "x",
 }
 _NAMES = {
-    "lat": rf"(nav_|geo|[xtuv])?lat(itude)?({_STAGGER}|{MESH})",
-    "lon": rf"(nav_|geo|[xtuv])?lon(g|gitude)?({_STAGGER}|{MESH})",
-    "y": rf"(eta|y)({_STAGGER}|{MESH})",
-    "x": rf"x({_STAGGER}|{MESH})",
+    "lat": rf"(nav_|geo|[xtuv])?lat(itude)?({_STAGGER}|{_MESH})",
+    "lon": rf"(nav_|geo|[xtuv])?lon(g|gitude)?({_STAGGER}|{_MESH})",
+    "y": rf"(eta|y)({_STAGGER}|{_MESH})",
+    "x": rf"x({_STAGGER}|{_MESH})",
 }
 _VERTICAL = re.compile(
     rf"(depth|height|altitude|level|p?lev|pressure|sigma|layer|z){_STAGGER}|s_\w+"
@@ -209,7 +210,7 @@ def positions_of(name: Hashable, coordinate: xr.Variable, sizes: Any) -> np.ndar
     variable = unpacked(coordinate)
     values, units = variable.values.astype(float), units_of(variable.attrs)
     if axis_of(name, variable.attrs) in _UNITS:
-        if re.fullmatch(rf"(lat|lon)({MESH})", str(name), re.I) and not units:
+        if MESHED.fullmatch(str(name)) and not units:
             units = "radians" if np.nanmax(np.abs(values)) <= _widest(name) else ""
         found = conversion(units, "degree")
         values = values if found is None else found(values)

@@ -1,6 +1,5 @@
 """Giving fields the coordinates that their file keeps in other ways, or that a grid file holds."""
 
-import re
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +12,7 @@ from scorefilter.geometry.cf import (
     LATITUDE,
     LONGITUDE,
     MEMBER,
-    MESH,
+    MESHED,
     STRAIGHT,
     axis_of,
     is_vertical,
@@ -51,7 +50,7 @@ def completed(data: xr.Dataset, fields: Collection[str] = (), grid: bool = False
         for name, own in data.data_vars.variables.items()
         if name not in aside and own.dtype.kind in "fiu" and MEMBER not in own.dims
     }
-    meshed = {n for n in free if re.fullmatch(rf"(lat|lon|x|y)({MESH})", str(n), re.IGNORECASE)}
+    meshed = {n for n in free if MESHED.fullmatch(str(n))}
     data = _promoted(data, _along(data, free if grid else meshed, "lat", "lon"))
     angles = _along(data, data.coords, "lat", "lon")
     # A model on a plane may write its latitudes and longitudes all the same, as zeros.

@@ -9,7 +9,7 @@ import xarray as xr
 
 from scorefilter.errors import InputError
 from scorefilter.netcdf.files import stored
-from scorefilter.netcdf.values import unpacked
+from scorefilter.netcdf.values import all_unpacked
 from scorefilter.numerics.memory import total_memory
 
 # Opening a file loads and indexes the coordinate of each dimension.
@@ -77,11 +77,7 @@ def dataset_of(group: Any, name: str, store: Any = None) -> xr.Dataset:
 
 
 def _decoded(data: xr.Dataset) -> xr.Dataset:
-    variables = data.variables
-    changed = {name: new for name, old in variables.items() if (new := unpacked(old)) is not old}
-    if changed:
-        coords = {name: changed.pop(name) for name in data.coords if name in changed}
-        data = data.assign_coords(coords).assign(changed)
-    listed = (str(v.attrs.get("coordinates", "")).split() for v in variables.values())
+    data = all_unpacked(data)
+    listed = (str(v.attrs.get("coordinates", "")).split() for v in data.variables.values())
     named = {name for names in listed for name in names} & data.data_vars.keys()
     return data.set_coords(named) if named else data

@@ -50,15 +50,16 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
 
     It may be decoded already. Its times are left as they are, numbers or dates.
     """
-    variables = {}
-    for name, given in dataset.variables.items():
-        variable = unpacked(given)
-        if name not in dataset.xindexes:
-            variables[name] = variable.copy(data=valid_values(variable))
-        elif variable is not given:
-            variables[name] = variable
-    coords = {name: variables.pop(name) for name in dataset.coords if name in variables}
-    return dataset.assign_coords(coords).assign(variables)
+    data = all_unpacked(dataset)
+    free = (pair for pair in data.variables.items() if pair[0] not in data.xindexes)
+    return data.assign({name: own.copy(data=valid_values(own)) for name, own in free})
+
+
+def all_unpacked(data: xr.Dataset) -> xr.Dataset:
+    """Return a Dataset with every variable `unpacked`. Coordinates stay coordinates."""
+    variables = data.variables.items()
+    changed = {name: new for name, old in variables if (new := unpacked(old)) is not old}
+    return data.assign(changed) if changed else data
 
 
 def unpacked(variable: xr.Variable) -> xr.Variable:

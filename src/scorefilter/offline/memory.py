@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -15,7 +14,7 @@ import numpy as np
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.ensemble.enkf import EnKF
-from scorefilter.geometry.cf import MESH, parts_of
+from scorefilter.geometry.cf import MESHED, parts_of
 from scorefilter.geometry.field import Field, Span
 from scorefilter.geometry.fields import Fields
 from scorefilter.offline.outline import Trace
@@ -141,7 +140,7 @@ def _is_reread(field: Field) -> bool:
         {"scale_factor", "add_offset"} & c.encoding.keys()
         or c.attrs.get("standard_name") in ("grid_latitude", "grid_longitude")
         or str(c.attrs.get("units")).startswith("rad")
-        or re.fullmatch(rf"(lat|lon|x|y)({MESH})", str(name), re.IGNORECASE)
+        or MESHED.fullmatch(str(name))
         for name, c in field.template.coords.variables.items()
     )
 
