@@ -12,15 +12,15 @@ import xarray as xr
 from scorefilter.errors import InputError
 from scorefilter.netcdf.units import Measure, conversion, units_of
 from scorefilter.netcdf.values import unpacked
-from scorefilter.times.variables import is_time
+from scorefilter.times.variables import MEMBER as MEMBER
 
-MEMBER = "member"
 LATITUDE, LONGITUDE = ("lat", "latitude"), ("lon", "longitude", "long", "lng")
 _UNITS = {"lat": r"\s*degrees?[_ ]?n(orth)?\s*", "lon": r"\s*degrees?[_ ]?e(ast)?\s*"}
 # Models mark the staggered copies of a coordinate with a prefix or a suffix: nav_lat, lon_u, XC.
 _STAGGER = r"(_\w+|[a-z]?\d?)"
 # MPAS names its coordinates latCell, xEdge and so on. They have no units, and are in radians.
-MESH = "cell|edge|vertex"
+_MESH = "cell|edge|vertex"
+MESHED = re.compile(rf"(lat|lon|x|y)({_MESH})", re.IGNORECASE)
 _PROJECTED = {
     "grid_latitude": "y",
     "grid_longitude": "x",
@@ -28,10 +28,10 @@ _PROJECTED = {
     "projection_x_coordinate": "x",
 }
 _NAMES = {
-    "lat": rf"(nav_|geo|[xtuv])?lat(itude)?({_STAGGER}|{MESH})",
-    "lon": rf"(nav_|geo|[xtuv])?lon(g|gitude)?({_STAGGER}|{MESH})",
-    "y": rf"(eta|y)({_STAGGER}|{MESH})",
-    "x": rf"x({_STAGGER}|{MESH})",
+    "lat": rf"(nav_|geo|[xtuv])?lat(itude)?({_STAGGER}|{_MESH})",
+    "lon": rf"(nav_|geo|[xtuv])?lon(g|gitude)?({_STAGGER}|{_MESH})",
+    "y": rf"(eta|y)({_STAGGER}|{_MESH})",
+    "x": rf"x({_STAGGER}|{_MESH})",
 }
 _VERTICAL = re.compile(
     rf"(depth|height|altitude|level|p?lev|pressure|sigma|layer|z){_STAGGER}|s_\w+"
@@ -113,12 +113,6 @@ def _counts(values: np.ndarray) -> bool:
     """Return whether a coordinate's values only number its cells, from 0 or from 1."""
     ordered = np.sort(values.ravel())
     return any(np.array_equal(ordered, np.arange(ordered.size) + first) for first in (0, 1))
-
-
-def time_dims(data: xr.Dataset) -> list[Hashable]:
-    """Return the dimensions that count time."""
-    blank = xr.Variable((), 0)
-    return [dim for dim in data.dims if is_time(dim, data.variables.get(dim, blank))]
 
 
 def with_positions(data: xr.Dataset) -> xr.Dataset:
@@ -216,7 +210,7 @@ def positions_of(name: Hashable, coordinate: xr.Variable, sizes: Any) -> np.ndar
     variable = unpacked(coordinate)
     values, units = variable.values.astype(float), units_of(variable.attrs)
     if axis_of(name, variable.attrs) in _UNITS:
-        if re.fullmatch(rf"(lat|lon)({MESH})", str(name), re.I) and not units:
+        if MESHED.fullmatch(str(name)) and not units:
             units = "radians" if np.nanmax(np.abs(values)) <= _widest(name) else ""
         found = conversion(units, "degree")
         values = values if found is None else found(values)

@@ -20,7 +20,8 @@ STALE = frozenset({"checksum", "actual_range"})
 # What models write in a dry or unused cell without declaring it, in single precision.
 DRY = np.float32(-1e30)
 _HUGE = np.array([sign * 10.0**power for sign in (1, -1) for power in range(20, 39)], "f4")
-_MARKS = np.array([*_HUGE, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -888], "f4")
+_NINES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999)
+_MARKS = np.array([*_HUGE, *_NINES, -888, -32767, -32768, -1e10, 1e15], "f4")
 
 
 def marked(values: np.ndarray, huge: bool = False) -> np.ndarray:
@@ -49,15 +50,16 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
 
     It may be decoded already. Its times are left as they are, numbers or dates.
     """
-    variables = {}
-    for name, given in dataset.variables.items():
-        variable = unpacked(given)
-        if name not in dataset.xindexes:
-            variables[name] = variable.copy(data=valid_values(variable))
-        elif variable is not given:
-            variables[name] = variable
-    coords = {name: variables.pop(name) for name in dataset.coords if name in variables}
-    return dataset.assign_coords(coords).assign(variables)
+    data = all_unpacked(dataset)
+    free = (pair for pair in data.variables.items() if pair[0] not in data.xindexes)
+    return data.assign({name: own.copy(data=valid_values(own)) for name, own in free})
+
+
+def all_unpacked(data: xr.Dataset) -> xr.Dataset:
+    """Return a Dataset with every variable `unpacked`. Coordinates stay coordinates."""
+    variables = data.variables.items()
+    changed = {name: new for name, old in variables if (new := unpacked(old)) is not old}
+    return data.assign(changed) if changed else data
 
 
 def unpacked(variable: xr.Variable) -> xr.Variable:
