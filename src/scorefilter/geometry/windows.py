@@ -86,8 +86,13 @@ class Neighbours:
         counts = np.bincount(pairs["i"], minlength=len(nodes))
         found = np.full((len(nodes), max(1, counts.max())), len(self.placed))
         by_node = pairs["i"].astype(np.min_scalar_type(len(nodes))).argsort(kind="stable")
-        found[np.arange(found.shape[1]) < counts[:, None]] = pairs["j"].take(by_node)
-        return self._weighted(nodes, found)
+        held = np.arange(found.shape[1]) < counts[:, None]
+        found[held] = pairs["j"].take(by_node)
+        if self.metric.sphere:  # The tree has measured chords.
+            return self._weighted(nodes, found)
+        root_weight = np.zeros(found.shape)
+        root_weight[held] = np.sqrt(taper(pairs["v"].take(by_node), self.radius))
+        return self.placed.take(found, mode="wrap"), root_weight
 
     def _weighted(self, nodes: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Take (nodes, near) rows of the tree, padded with the row after its last."""
