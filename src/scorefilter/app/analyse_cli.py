@@ -174,6 +174,9 @@ def _executor(node: Any, count: int) -> Executor | Any:
         return instantiate("executor", node)
     if node is not None:
         raise InputError("Give either workers or executor, and not both.")
+    # The workers are forked before the first search for neighbours, and would each import this.
+    import scipy.spatial  # noqa: F401
+
     # A worker must end with a killed command, even if it has had no task.
     return ProcessPoolExecutor(count, initializer=workers.attend, initargs=(os.getpid(), False))
 

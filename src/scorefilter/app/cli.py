@@ -15,7 +15,6 @@ from scorefilter.app.config.loader import create_hydra
 from scorefilter.app.config.tree import PARTS
 from scorefilter.app.config.typed import as_typed
 from scorefilter.app.launch.compose import show
-from scorefilter.app.launch.launch import launch
 from scorefilter.app.launch.sweep import plan
 from scorefilter.app.launch.task import Origin
 from scorefilter.app.messages import RESUME, one_line
@@ -107,6 +106,9 @@ def _command(args: argparse.Namespace) -> int:
     if args.cfg:
         show(hydra, name, overrides, args.multirun, args.cfg, args.package, args.resolve)
         return 0
+    # scorefilter-analyse shares this module, and need not wait for the launchers' libraries.
+    from scorefilter.app.launch.launch import launch
+
     planned = plan(hydra, name, overrides, args.multirun, origin.folders)
     return launch(hydra, name, overrides, planned, origin)
 
