@@ -28,7 +28,7 @@ def analysed_parameters(
         total += torch.einsum("n,nij->ij", own, update.transforms(some)[0])
         votes += float(own.sum())
     z = torch.from_numpy(finish.mixing) @ (total / votes) @ x
-    return finish.inflated(x[None], z[None])[0][0]
+    return finish.inflated(x, z)[0]
 
 
 def _nodes(geometry: Fields, stencils: Stencils) -> np.ndarray:

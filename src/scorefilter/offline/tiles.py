@@ -6,9 +6,10 @@ Tasks exchange arrays as files in one folder. Each file has one writer, as a clu
 import errno
 import math
 import pickle
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.interpolation import Corners
 from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import bisect
+from scorefilter.numerics.chunks import CPU_ELEMENTS
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import Outline, Trace
 
@@ -28,10 +30,10 @@ LEAST_TILES = 8
 
 @dataclass(frozen=True)
 class Tiles:
-    """A member as one vector: tile after tile, and in each the fields as (layers, columns).
+    """A member as one vector: tile after tile, and in each the fields as (columns, layers).
 
     Attributes:
-        shapes, orders: Each field's shape, and its dimensions with those of the layers first.
+        shapes, orders: Each field's shape, and its dimensions with those of the columns first.
         columns: For each tile and field, its columns. Those that are wholly masked are in none.
         starts: (tiles, fields + 1) where each of those begins in the vector, and the tile ends.
     """
@@ -66,7 +68,7 @@ class Tiles:
         ends = sizes.cumsum().reshape(sizes.shape)
         return cls(
             [field.wet.shape for field in parts],
-            [(*field.layers.dims, *field.columns.dims) for field in parts],
+            [(*field.columns.dims, *field.layers.dims) for field in parts],
             layers,
             columns,
             np.column_stack([ends - sizes, ends[:, -1]]),
@@ -76,40 +78,48 @@ class Tiles:
         """Return where some variables of the state are in the vector."""
         found, owner = np.empty_like(variables), geometry.field_of(variables)
         for k, (field, rows) in enumerate(zip(geometry.parts, geometry.slices, strict=True)):
-            first, stride = np.zeros((2, len(field.columns.wet)), int)
+            first = np.zeros(len(field.columns.wet), int)
             for own, starts in zip(self.columns, self.starts, strict=True):
-                first[own[k]], stride[own[k]] = starts[k] + np.arange(len(own[k])), len(own[k])
+                first[own[k]] = np.arange(starts[k], starts[k + 1], self.layers[k])
             layer, column = field.places(variables[owner == k] - rows.start)
-            found[owner == k] = first[column] + layer * stride[column]
+            found[owner == k] = first[column] + layer
         return found
 
     def vector(self, fields: list[np.ndarray]) -> np.ndarray:
         """Return a member's fields as the vector."""
         found = np.empty(self.starts[-1, -1], np.result_type(*fields))
         for k, values in enumerate(fields):
-            flat = np.ascontiguousarray(values.transpose(self.orders[k]), found.dtype)
-            flat = flat.reshape(self.layers[k], -1)
+            flat = values.astype(found.dtype, copy=False).transpose(self.orders[k])
+            flat = _laid_out(flat.reshape(-1, self.layers[k]), "C")
             for own, starts in zip(self.columns, self.starts, strict=True):
-                block = found[starts[k] : starts[k + 1]].reshape(self.layers[k], -1)
+                block = found[starts[k] : starts[k + 1]].reshape(-1, self.layers[k])
                 # Only with a mode that checks nothing does `take` write in place.
-                flat.take(own[k], 1, out=block, mode="clip")
+                flat.take(own[k], 0, out=block, mode="clip")
         return found
 
-    def fields(self, pieces: list[np.ndarray]) -> list[np.ndarray]:
+    def fields(self, pieces: Iterable[np.ndarray]) -> list[np.ndarray]:
         """Undo `vector`, given each tile's piece of it, with NaN in the columns left out."""
-        found, starts = [], self.starts - self.starts[:, :1]
+        found: list[np.ndarray] = []
+        for piece, columns, starts in zip(pieces, self.columns, self.starts, strict=True):
+            found = found or [np.full(math.prod(own), np.nan, piece.dtype) for own in self.shapes]
+            blocks = np.split(piece, starts[1:-1] - starts[0])
+            for flat, own, block, layers in zip(found, columns, blocks, self.layers, strict=True):
+                flat.reshape(-1, layers)[own] = block.reshape(-1, layers)
         for k, (shape, order) in enumerate(zip(self.shapes, self.orders, strict=True)):
-            blocks = [
-                piece[own[k] : own[k + 1]].reshape(self.layers[k], -1)
-                for piece, own in zip(pieces, starts, strict=True)
-            ]
-            blocks.append(np.full((self.layers[k], 1), np.nan, pieces[0].dtype))
-            held = np.concatenate([own[k] for own in self.columns])
-            place = np.full(math.prod(shape) // self.layers[k], len(held))
-            place[held] = np.arange(len(held))
-            flat = np.concatenate(blocks, 1).take(place, 1)
-            found.append(flat.reshape([shape[d] for d in order]).transpose(np.argsort(order)))
+            flat = _laid_out(found[k].reshape(-1, self.layers[k]), "F" if order[0] else "C")
+            found[k] = flat.reshape([shape[d] for d in order]).transpose(np.argsort(order))
         return found
+
+
+def _laid_out(flat: np.ndarray, order: Literal["C", "F"]) -> np.ndarray:
+    """Return `np.asarray(flat, order=order)`, up to three times as fast by staying in the cache."""
+    if flat.flags[order]:
+        return flat
+    # Rows that are a power of two apart would evict one another, so the step is odd.
+    found, step = np.empty_like(flat, order=order), CPU_ELEMENTS // flat.shape[1] | 1
+    for start in range(0, len(flat), step):
+        found[start : start + step] = flat[start : start + step].copy("K")
+    return found
 
 
 @dataclass(frozen=True)
@@ -176,4 +186,4 @@ def collect(folder: Path, row: int, analysed: bool) -> list[np.ndarray]:
         return tiles.fields(np.split(vector, tiles.starts[1:, 0]))
     (folder / f"forecast{row}.npy").unlink(missing_ok=True)
     # Each map holds a file open, and there may be more tiles than a process may have of those.
-    return tiles.fields([stored(folder, f"tile{k}", row).copy() for k in range(len(tiles.starts))])
+    return tiles.fields(stored(folder, f"tile{k}", row) for k in range(len(tiles.starts)))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from scorefilter.errors import FilterError
 from scorefilter.filters.ensemble.inflation import relaxed, restored, spread_out
@@ -45,7 +46,7 @@ class Update:
 
     def transforms(self, nodes: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return M (nodes, members, members), and each node's degrees of freedom for signal."""
-        size = self.solve.scaled.shape[1]
+        size = self.solve.samples
         found = torch.eye(size, dtype=torch.float64, device="cpu").repeat(len(nodes), 1, 1)
         freedom = found.new_zeros(len(nodes))
         for rows, near, root_weight in self._windows(nodes):
@@ -73,7 +74,7 @@ class Update:
         neighbours, counts = self._neighbours(nodes), np.zeros(len(nodes), int)
         if neighbours is not None:
             counts = neighbours.counts(nodes)
-        seen, size = counts + len(self.everywhere), self.solve.scaled.shape[1]
+        seen, size = counts + len(self.everywhere), self.solve.samples
         # Nodes with about as many records share a batch, which then needs little padding.
         order = np.argsort(-seen, kind="stable")[: np.count_nonzero(seen)]
         while len(order):
@@ -115,17 +116,17 @@ class Finish:
     def inflated(self, forecast: Tensor, z: Tensor) -> tuple[Tensor, float]:
         """Apply the factors that vary from cell to cell, and return the mean automatic one.
 
-        Shapes: the forecast and its analysis z are (columns, members, layers).
+        Shapes: the forecast and its analysis z are (members, ...).
         """
         if not self.relaxation and not self.share:
             return z, 1.0
-        before, after = (own.transpose(0, 1).flatten(1).double() for own in (forecast, z))
+        before, after = (own.flatten(1).double() for own in (forecast, z))
         automatic = restored(before, after, self.share)
         factor = automatic * self.inflation
         if self.relaxation:
             factor *= relaxed(before, after, self.relaxation)
         after = spread_out(after, factor, False, torch.Generator())
-        return after.unflatten(1, (len(z), -1)).transpose(0, 1), float(automatic.mean())
+        return after.reshape(z.shape), float(automatic.mean())
 
 
 class Summary(NamedTuple):
@@ -149,7 +150,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
     columns, starts = plan.tiles.columns[tile], plan.tiles.starts[tile]
     corners = [(h[own], w[own]) for (h, w), own in zip(stencils.columns, columns, strict=True)]
     places = np.unique(np.concatenate([h[w > 0] for h, w in corners]))
-    nodes = stencils.places[places, None] + stencils.levels
+    nodes = stencils.levels[:, None] + stencils.places[places]
     matrices, freedom = update.transforms(nodes.reshape(-1, nodes.shape[2]))
     if finish is not None:
         matrices = torch.from_numpy(finish.mixing) @ matrices
@@ -157,24 +158,22 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
     span, size = slice(starts[0], starts[-1]), matrices.shape[1]
     x = np.stack([stored(folder, f"forecast{row}", span) for row in range(size)])
     # M multiplies differences between members, so the members' own precision is enough for it.
-    matrices = matrices.to(torch.from_numpy(x).dtype).unflatten(0, (len(places), -1))
+    matrices = matrices.to(torch.from_numpy(x).dtype).unflatten(0, (-1, len(places)))
     if not matrices.isfinite().all():
         raise FilterError(NOT_FINITE)
     factors = []
     for k, ((h, w), layers) in enumerate(zip(corners, stencils.layers, strict=True)):
         own = torch.from_numpy(x[:, starts[k] - starts[0] : starts[k + 1] - starts[0]])
-        block, levels = own.view(size, len(layers[0]), len(h)), _by_level(layers)
-        h = np.searchsorted(places, h).clip(max=len(places) - 1)
+        block, levels = own.view(size, len(h), len(layers[0])), _by_level(layers)
+        near = torch.from_numpy(np.searchsorted(places, h).clip(max=len(places) - 1))
+        shares = torch.from_numpy(w).to(block)
         step = 1 + CPU_ELEMENTS // (size * max(size, len(layers[0])))
         for part in (slice(start, start + step) for start in range(0, len(h), step)):
-            # Two copies take a third of the time of one, as the second works within the cache.
-            forecast = block[..., part].contiguous().flatten(0, 1).T.contiguous()
-            forecast = forecast.unflatten(1, (size, -1))
-            z = _moved(forecast, matrices, (h[part], w[part]), levels)
+            z = _moved(block[:, part], matrices, near[part], shares[part], levels)
             if finish is not None:
-                z, factor = finish.inflated(forecast, z)
+                z, factor = finish.inflated(block[:, part], z)
                 factors.append(factor)
-            block[..., part] = z.permute(1, 2, 0)
+            block[:, part] = z
     if finish is not None:
         if plan.bounded:
             x.clip(stored(folder, "low", span), stored(folder, "high", span), out=x)
@@ -195,18 +194,21 @@ def _by_level(layers: Corners) -> Levels:
     return [(level, span, shares[level, span]) for level, span in spans]
 
 
-def _moved(x: Tensor, matrices: Tensor, corners: Corners, levels: Levels) -> Tensor:
-    """Return Mx, for x (columns, members, layers) and M (places, levels, members, members)."""
-    places, corner = np.unique(corners[0], return_inverse=True)
-    weights = np.zeros((len(x), len(places)))
-    np.add.at(weights, (np.arange(len(x))[:, None], corner.reshape(len(x), -1)), corners[1])
+def _moved(x: Tensor, matrices: Tensor, near: Tensor, weights: Tensor, levels: Levels) -> Tensor:
+    """Return Mx, for x (members, columns, layers) and M (levels, places, members, members).
+
+    The places that are `near` each column, and their `weights`, are (columns, corners).
+    """
     # The rows of M sum to 1. Taking a member off first keeps a constant cell exactly constant.
-    offsets, found = x - x[:, :1], x[:, :1].expand_as(x).clone()
+    offsets = (x - x[0]).transpose(0, 1)
+    found = x[0, :, None].expand_as(offsets).clone(memory_format=torch.contiguous_format)
     for level, served, shares in levels:
-        own = matrices[:, level].index_select(0, torch.from_numpy(places))
-        if len(places) > 1:
-            own = (torch.from_numpy(weights).to(x) @ own.flatten(1)).view(-1, *own.shape[1:])
+        own = matrices[level].flatten(1)
+        if len(own) > 1:
+            own = embedding_bag(near, own, mode="sum", per_sample_weights=weights)
+        own = own.view(-1, len(x), len(x))
         if len(levels) == 1:
-            return found.baddbmm_(own.expand(len(x), -1, -1), offsets)
-        found[..., served].addcmul_(own @ offsets[..., served], torch.from_numpy(shares).to(x))
-    return found
+            found.baddbmm_(own.expand(len(found), -1, -1), offsets)
+        else:
+            found[..., served].addcmul_(own @ offsets[..., served], torch.from_numpy(shares).to(x))
+    return found.transpose(0, 1)

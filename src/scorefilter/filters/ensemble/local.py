@@ -107,13 +107,15 @@ class LocalSolve:
     """All that the analysis at any node needs of the observations.
 
     Attributes:
-        scaled, perturbations: (sensors, samples) y − g(x) and ε, in the noise's sd.
-        variance: (sensors,) that of `scaled`, if the taper is regulated.
-        near: Gives the rows of either that the nodes of a window see.
+        rows: (sensors, samples + pulls) in units of √(samples − 1) noise sd: the anomalies of g(x),
+            then y − g(x) + ε for each member or, for the square root, the mean of y − g(x).
+        variance: (sensors,) that of g(x) over the noise's, if the taper is regulated.
+        near: Gives the `rows` that the nodes of a window see.
     """
 
-    scaled: Tensor
-    perturbations: Tensor | None
+    rows: Tensor
+    samples: int
+    square_root: bool
     variance: Tensor | None
     near: Callable[[Tensor, Window], Tensor]
 
@@ -124,13 +126,15 @@ class LocalSolve:
         """Prepare for the ensemble x (samples, dim), with whitened `perturbations` (samples, m)."""
         readings, correlation = Readings(likelihood), likelihood.noise.correlation
         scaled = readings.scaled(likelihood.ensemble_residual(x))
+        pulls = mean = scaled.mean(1, keepdim=True)
         if perturbations is not None:
             if correlation is not None:
                 perturbations = perturbations @ torch.linalg.cholesky(correlation).T
-            perturbations = likelihood.scatter(perturbations, 0).T.contiguous()
+            pulls = scaled + likelihood.scatter(perturbations, 0).T
+        rows = torch.cat([mean - scaled, pulls], 1) / math.sqrt(len(x) - 1)
         # The plain function holds no geometry, and so is cheap to send to a worker.
         near = tapered if correlation is None else readings.near
-        return cls(scaled, perturbations, scaled.var(1) if regulated else None, near)
+        return cls(rows, len(x), perturbations is None, scaled.var(1) if regulated else None, near)
 
     def moves(self, window: Window, anomalies: Tensor) -> tuple[Tensor, Tensor]:
         """Return the members' moves at some nodes, and each node's degrees of freedom for signal.
@@ -141,18 +145,15 @@ class LocalSolve:
 
         Shapes: the anomalies and the moves are (nodes, samples, patch).
         """
-        root, noise = math.sqrt(self.scaled.shape[1] - 1), self.perturbations
         if self.variance is not None:
             damping = 1 + (1 - window.root_weight.square()) * self.variance[window.sensors]
             window = replace(window, root_weight=window.root_weight / damping.sqrt())
-        white = self.near(self.scaled, window)
-        mean = white.mean(2, keepdim=True)
-        pulls = mean if noise is None else white + self.near(noise, window)
-        return _increments((mean - white).div_(root), pulls / root, anomalies, noise is None)
+        s, pulls = self.near(self.rows, window).tensor_split([self.samples], 2)
+        return _increments(s, pulls, anomalies, self.square_root)
 
     def transforms(self, sensors: Tensor, root_weight: Tensor) -> tuple[Tensor, Tensor]:
         """Return `moves` as matrices (nodes, samples, samples) that multiply any anomalies."""
-        size, no_cells = self.scaled.shape[1], sensors[:, :0]
+        size, no_cells = self.samples, sensors[:, :0]
         centring = torch.eye(size, dtype=root_weight.dtype, device=root_weight.device) - 1 / size
         window = Window(sensors, root_weight, no_cells, no_cells)
         return self.moves(window, centring.expand(len(sensors), -1, -1))
