@@ -78,6 +78,7 @@ def test_a_large_ensemble_of_files_is_tiled_unasked(ocean, files, tmp_path, monk
     whole = sf.analyse(data, records, filter).members
     monkeypatch.setattr("scorefilter.offline.cycle.LARGE", 0)
     monkeypatch.setattr(tiles, "TILE_VALUES", 3000)
+    monkeypatch.setattr(tiles, "CPU_ELEMENTS", 40)
     save = np.save
     monkeypatch.setattr(np, "save", lambda path, x: (sizes.append(x.size), save(path, x)))
 
