@@ -54,6 +54,7 @@ def test_the_pages_commands_run_and_the_report_tells_their_jobs_apart(mine, comm
     assert all(table.count(name) == 1 for name in ("linear", "cosine", "mine"))
 
 
+@pytest.mark.slow
 def test_our_sampler_as_a_target_is_our_sampler_by_name(command):
     function = "filter.sampler={_target_:scorefilter.euler_sampler,_partial_:true}"
     named = means(command, "named", "model=lorenz96 filter.sampler=euler")

@@ -72,6 +72,7 @@ def test_a_finished_job_is_not_run_again(command):
     assert Path("at-2").exists()
 
 
+@pytest.mark.slow
 def test_another_config_is_refused_with_its_keys_and_changes_nothing(command):
     send("SIGTERM", 3)
     command(f"{WALK} hydra.run.dir=run")

@@ -50,6 +50,7 @@ def submitted():
     return {name: (args[0][-1], args[2]) for name, args in calls.items()}
 
 
+@pytest.mark.slow
 def test_the_command_waits_for_every_job_after_one_has_died(command, monkeypatch):
     def sleep(_):
         if Path("polls").read_text().count("\n") == 3 * queue.PATIENCE:

@@ -42,6 +42,7 @@ def test_a_stored_network_serves_a_longer_ring(stored):
     assert results["gain"].notnull().all() and not results["train_steps"].any()
 
 
+@pytest.mark.slow
 def test_an_interrupted_smoother_goes_on(stored):
     run = stored / "interrupted"
     arguments = [*(run / "command.txt").read_text().split()[1:], "hydra.run.dir=interrupted"]

@@ -47,6 +47,7 @@ def test_a_stored_score_model_gives_the_same_density(stored):
     assert quantiles == pytest.approx(expected(stored)["quantiles"], abs=0.03)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_goes_on(stored):
     run = stored / "interrupted"
     arguments = [*(run / "command.txt").read_text().split()[1:], "hydra.run.dir=interrupted"]

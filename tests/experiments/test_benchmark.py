@@ -33,6 +33,7 @@ def test_every_row_of_the_table_is_a_filter_that_accepts_its_benchmark(benchmark
             assert set(row.search) <= set(cfg.filter)
 
 
+@pytest.mark.slow
 def test_with_few_members_the_rivals_are_tuned_and_conditional_is_not():
     found = {row.label: settings(row.overrides) for row in rows.rows("lorenz96_n10")}
     plain = settings(["model=kuramoto", "filter=conditional", "samples=10"])["filter"]
@@ -69,6 +70,7 @@ def test_a_loss_is_for_good_only_if_it_lasts_to_the_end():
     assert found == [(False, False), (True, False), (True, True)]
 
 
+@pytest.mark.slow
 def test_the_output_says_which_runs_lost_track_and_warned(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     few = ["--only", "lorenz96_sparse/enkf", "--seeds", "2", "--set", "steps=20", "samples=3"]
@@ -109,6 +111,7 @@ def test_the_search_finds_the_bottom_of_a_tilted_bowl():
     assert tune.descend(grid, {"a": 9, "b": 0}, cost, 2.0) == ({"a": 2, "b": 7}, 0.1)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_table_with_standard_errors(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     only = ["--only", "lorenz96/enkf", "lorenz96/letkf"]

@@ -95,6 +95,7 @@ def test_ensemble_filters_reach_the_published_scores_on_lorenz96(filter, publish
     assert results["rmse"][:, 100:].mean().item() == pytest.approx(published, rel=0.1)
 
 
+@pytest.mark.slow
 def test_jitter_keeps_a_particle_filter_on_a_noise_free_model():
     model = sf.lorenz63(substeps=5)
     kept = sf.assimilate(

@@ -55,6 +55,7 @@ def skewed_error(filter, dim=1, steps=30, unit=1.0, offset=0.0, outlier=None, **
     return np.sqrt(np.mean(error[-steps // 3 :] ** 2)), results
 
 
+@pytest.mark.slow
 def test_nile_matches_kalman_at_every_step(data):
     model = sf.linear(process_cov=1469.1, obs_std=15099**0.5, prior_std=1e7**0.5)
     assert_matches_kalman(model, data / "nile" / "nile.csv", train_steps=1)

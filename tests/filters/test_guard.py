@@ -22,6 +22,7 @@ def test_the_guard_fires_at_the_switches_alone_and_follows_them(filter):
     assert results["rmse"].max() < 0.35
 
 
+@pytest.mark.slow
 def test_the_guard_is_silent_without_shocks():
     results = sf.assimilate(sf.lorenz96(shocks=False), filter=FILTERS[0])
     assert firings(results) == []

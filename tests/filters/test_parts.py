@@ -191,7 +191,9 @@ def test_a_subclass_of_the_filter_has_its_overrides_called(model):
     assert called == names
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "model", ["bearing", "lorenz96", pytest.param("basin", marks=pytest.mark.slow)]
+)
 def test_new_samples_come_from_the_network(model):
     steps, filter = [], sf.ScoreFilter(samples=12, train_steps=1)
     model = MODELS[model]()
