@@ -1,6 +1,8 @@
 """An analysis in tiles is the analysis in one piece."""
 
+import gc
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +12,7 @@ import submitit
 import xarray as xr
 
 import scorefilter as sf
-from scorefilter.offline import tiles
+from scorefilter.offline import tiles, transforms
 
 pytestmark = pytest.mark.filterwarnings("ignore::scorefilter.FilterWarning")
 
@@ -79,8 +81,14 @@ def test_a_large_ensemble_of_files_is_tiled_unasked(ocean, files, tmp_path, monk
     monkeypatch.setattr("scorefilter.offline.cycle.LARGE", 0)
     monkeypatch.setattr(tiles, "TILE_VALUES", 3000)
     monkeypatch.setattr(tiles, "CPU_ELEMENTS", 40)
-    save = np.save
-    monkeypatch.setattr(np, "save", lambda path, x: (sizes.append(x.size), save(path, x)))
+    store = tiles.store
+
+    def spy(folder, name, x):
+        sizes.append(x.size)
+        store(folder, name, x)
+
+    monkeypatch.setattr(tiles, "store", spy)
+    monkeypatch.setattr(transforms, "store", spy)
 
     written = sf.analyse(pattern, records, filter, output=tmp_path / "out").members
 
@@ -138,6 +146,30 @@ def test_members_in_single_precision_are_analysed_to_its_last_digits(ocean, thre
 
     whole = sf.analyse(data.astype(float), records, filter, **options).members
     xr.testing.assert_allclose(tiled, whole, rtol=2e-7, atol=1e-5)
+
+
+@pytest.fixture
+def litter():
+    """Switch threads whenever garbage is collected, as a finaliser that closes a file does."""
+
+    def switch(*_):
+        time.sleep(1e-6)
+
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(switch)
+    gc.set_threshold(20, 10**6, 10**6)
+    yield
+    gc.set_threshold(*thresholds)
+    gc.callbacks.remove(switch)
+
+
+def test_threads_may_switch_while_garbage_is_collected(ocean, files, threads, litter):
+    data, records = ocean()
+    filter = sf.LETKF(radius=300, inflation="auto")
+
+    tiled = sf.analyse(files(data), records, filter, executor=threads).members
+
+    xr.testing.assert_allclose(tiled, sf.analyse(data, records, filter).members, atol=1e-9)
 
 
 @pytest.mark.slow

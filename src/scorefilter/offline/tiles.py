@@ -3,8 +3,8 @@
 Tasks exchange arrays as files in one folder. Each file has one writer, as a cluster needs.
 """
 
-import errno
 import math
+import mmap
 import pickle
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -26,6 +26,8 @@ from scorefilter.offline.outline import Outline, Trace
 TILE_VALUES = 2**24
 # An executor gets at least this many tiles to share out.
 LEAST_TILES = 8
+# A stored vector begins with the name of its type, padded to this many bytes.
+HEADER = 64
 
 
 @dataclass(frozen=True)
@@ -153,17 +155,21 @@ def shared(folder: Path, name: str) -> Any:
 
 
 def store(folder: Path, name: str, array: np.ndarray) -> None:
-    """Store an array for `stored`."""
-    try:
-        np.save(folder / f"{name}.npy", array)
-    except OSError as error:
-        # NumPy reports a full disk as a short write, with no error number.
-        raise OSError(error.errno or errno.ENOSPC, error.strerror or str(error)) from error
+    """Store an array's values, in C order, for `stored`.
+
+    This is no .npy file, whose header NumPy reads with Python's own parser. Some releases of
+    Python 3.11 and 3.12 raise `SystemError` if two threads are in that parser at once.
+    """
+    with open(folder / name, "wb") as file:
+        file.write(array.dtype.str.encode().ljust(HEADER))
+        file.write(array.ravel().data)
 
 
-def stored(folder: Path, name: str, part: slice | int) -> np.ndarray:
-    """Return a part of a stored array, as a view of the file."""
-    return np.load(folder / f"{name}.npy", mmap_mode="r")[part]
+def stored(folder: Path, name: str) -> np.ndarray:
+    """Return the values that `store` wrote, as a flat view of the file."""
+    with open(folder / name, "rb") as file:
+        mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return np.frombuffer(mapping, mapping[:HEADER].decode().strip(), offset=HEADER)
 
 
 def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
@@ -172,7 +178,7 @@ def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
     fields, trace = plan.outline.read(member)
     vector = plan.tiles.vector(fields[: len(plan.tiles.shapes)])
     if plan.bounded:
-        vector.clip(*(stored(folder, name, slice(None)) for name in ("low", "high")), out=vector)
+        vector.clip(stored(folder, "low"), stored(folder, "high"), out=vector)
     store(folder, f"forecast{row}", vector)
     places, weights = plan.footprints
     return (vector.take(places) * weights).sum(1), trace
@@ -182,8 +188,9 @@ def collect(folder: Path, row: int, analysed: bool) -> list[np.ndarray]:
     """Return a member's fields, from the analysed tiles or else from its forecast."""
     tiles: Tiles = shared(folder, "tiles")
     if not analysed:
-        vector = stored(folder, f"forecast{row}", slice(None))
+        vector = stored(folder, f"forecast{row}")
         return tiles.fields(np.split(vector, tiles.starts[1:, 0]))
-    (folder / f"forecast{row}.npy").unlink(missing_ok=True)
+    (folder / f"forecast{row}").unlink(missing_ok=True)
     # Each map holds a file open, and there may be more tiles than a process may have of those.
-    return tiles.fields(stored(folder, f"tile{k}", row) for k in range(len(tiles.starts)))
+    sizes = enumerate(tiles.starts[:, -1] - tiles.starts[:, 0])
+    return tiles.fields(stored(folder, f"tile{k}").reshape(-1, size)[row] for k, size in sizes)

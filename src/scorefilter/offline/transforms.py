@@ -156,7 +156,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
         matrices = torch.from_numpy(finish.mixing) @ matrices
 
     span, size = slice(starts[0], starts[-1]), matrices.shape[1]
-    x = np.stack([stored(folder, f"forecast{row}", span) for row in range(size)])
+    x = np.stack([stored(folder, f"forecast{row}")[span] for row in range(size)])
     # M multiplies differences between members, so the members' own precision is enough for it.
     matrices = matrices.to(torch.from_numpy(x).dtype).unflatten(0, (-1, len(places)))
     if not matrices.isfinite().all():
@@ -176,7 +176,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
             block[:, part] = z
     if finish is not None:
         if plan.bounded:
-            x.clip(stored(folder, "low", span), stored(folder, "high", span), out=x)
+            x.clip(stored(folder, "low")[span], stored(folder, "high")[span], out=x)
         store(folder, f"tile{tile}", x)
     at, weights = plan.footprints
     rows, corner = np.nonzero((span.start <= at) & (at < span.stop))
