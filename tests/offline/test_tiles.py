@@ -36,6 +36,13 @@ def threads():
         yield executor
 
 
+class Repeating(ThreadPoolExecutor):
+    """Runs each task twice, as a cluster does that has lost a worker."""
+
+    def submit(self, task):
+        return super().submit(lambda: (task(), task())[1])
+
+
 @pytest.mark.parametrize(
     ("filter", "options"),
     [
@@ -81,19 +88,41 @@ def test_a_large_ensemble_of_files_is_tiled_unasked(ocean, files, tmp_path, monk
     monkeypatch.setattr("scorefilter.offline.cycle.LARGE", 0)
     monkeypatch.setattr(tiles, "TILE_VALUES", 3000)
     monkeypatch.setattr(tiles, "CPU_ELEMENTS", 40)
-    store = tiles.store
-
-    def spy(folder, name, x):
-        sizes.append(x.size)
-        store(folder, name, x)
-
-    monkeypatch.setattr(tiles, "store", spy)
-    monkeypatch.setattr(transforms, "store", spy)
+    store, store_tile = tiles.store, tiles.store_tile
+    monkeypatch.setattr(tiles, "store", lambda *a: (sizes.append(a[2].size), store(*a)))
+    monkeypatch.setattr(
+        transforms, "store_tile", lambda *a: (sizes.append(a[2].size), store_tile(*a))
+    )
 
     written = sf.analyse(pattern, records, filter, output=tmp_path / "out").members
 
     xr.testing.assert_allclose(xr.concat(map(xr.load_dataset, written), "member"), whole, atol=1e-9)
     assert 0 < max(sizes) < 3000
+
+
+@pytest.mark.parametrize("error", [1.0, np.nan])
+def test_a_task_that_runs_twice_changes_nothing(error, ocean, files, tmp_path):
+    data, records = ocean()
+    records = records.assign(error=error)
+    filter = sf.LETKF(radius=400, inflation="auto")
+
+    with Repeating(2) as executor:
+        found = sf.analyse(files(data), records, filter, output=tmp_path / "out", executor=executor)
+
+    written = xr.concat(map(xr.load_dataset, found.members), "member")
+    xr.testing.assert_allclose(written, sf.analyse(data, records, filter).members, atol=1e-9)
+
+
+def test_members_may_differ_in_precision(ocean, files, tmp_path, threads):
+    data, records = ocean()
+    data = data.astype("f4").astype(float)
+    pattern = files(data)
+    data.isel(member=3).astype("f4").to_netcdf(tmp_path / "forecast/m3/restart.nc")
+    filter = sf.LETKF(radius=400)
+
+    tiled = sf.analyse(pattern, records, filter, executor=threads).members
+
+    xr.testing.assert_allclose(tiled, sf.analyse(data, records, filter).members, atol=1e-9)
 
 
 def test_a_filter_without_tiles_says_what_fits(ocean, monkeypatch, threads):

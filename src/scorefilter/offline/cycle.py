@@ -26,7 +26,7 @@ from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.masks import question_land
 from scorefilter.io.results import write_records
 from scorefilter.io.tables import ReadOptions
-from scorefilter.models.simulators.executors import run_all
+from scorefilter.models.simulators.executors import is_local, run_all
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import stream
 from scorefilter.observations.quality import STATUSES, Control
@@ -222,10 +222,16 @@ def _write(
     executor: Executor | None,
 ) -> None:
     """Write every file in `scratch`, and only then move the members into place."""
-    pairs, calls, names = [*zip(members, analysed, strict=True)], [], [*outline.sizes]
-    for k, source in enumerate(targets):
+    pairs = [*zip(members, analysed, strict=True)]
+    names = [*outline.sizes]
+    copies = [scratch / f"member{k}" for k in range(len(targets))]
+    # Here the disk can write one member while the next is made. Another machine's cache of a file
+    # can be flushed only there.
+    wait = not is_local(executor)
+    calls = []
+    for source, copied in zip(targets, copies, strict=True):
         rows = [(member, own) for member, own in pairs if member.source == source]
-        calls.append(partial(writing.rewrite, source, scratch / f"member{k}", names, rows))
+        calls.append(partial(writing.rewrite, source, copied, names, rows, wait))
     table: Any = partial(write_records, feedback, scratch / "feedback.csv")
     counts = run_all([table, *calls], executor)[1:]
     for name in names:
@@ -234,9 +240,11 @@ def _write(
                 f"{clipped:,} analysed values of {name} are beyond the range that its files can "
                 "hold, and were clipped. Store it with a wider range, or give it bounds."
             )
-    for k, target in enumerate(targets.values()):
+    for copied in copies:
+        writing.flush(copied)
+    for copied, target in zip(copies, targets.values(), strict=True):
         target.parent.mkdir(parents=True, exist_ok=True)
-        os.replace(scratch / f"member{k}", target)
+        os.replace(copied, target)
 
 
 def _report(table: pd.DataFrame, cycle: int, repeated: bool) -> None:

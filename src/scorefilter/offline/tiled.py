@@ -24,7 +24,7 @@ from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.windows import NODE_GAP, warn_if_short
 from scorefilter.models.bounds import Bounds
 from scorefilter.models.by_field import bounds_by_variable
-from scorefilter.models.simulators.executors import run_all
+from scorefilter.models.simulators.executors import is_local, run_all
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.observations.quality import USED
 from scorefilter.observations.sources import Observations
@@ -78,13 +78,21 @@ class Tiled:
         sensors, rows = given.sensors, slice(None if own is None else 0)
         reading = Footprints(self.geometry, sensors.positions(0)[rows], sensors.kinds[rows])
         variables, weights = (part.numpy() for part in reading.on(torch.device("cpu")))
-        footprints = self.tiles.located(self.geometry, variables), weights
+        places = self.tiles.located(self.geometry, variables)
+        # The tasks take the records in the order of the vector, to read it from end to end.
+        order = places[:, 0].argsort()
+        self.back = order.argsort()
+        footprints = places[order], weights[order]
         tiles.share(self.folder, "plan", tiles.Plan(outline, self.tiles, footprints, self.bounded))
         calls = [partial(tiles.stage, self.folder, *each) for each in enumerate(members)]
         # A Dataset is here already, and would be sent whole with each of its members.
         found = run_all(calls, self.executor if isinstance(members[0].source, Path) else None)
         self.own = own is not None
-        self.values = torch.from_numpy(np.stack([v for v, _ in found]) if own is None else own)
+        # A tile has the widest of its members' types, which would not fit in a narrower vector.
+        types = {tiles.stored(self.folder, f"forecast{row}").dtype for row in range(len(members))}
+        self.in_place = is_local(self.executor) and len(types) == 1
+        values = np.stack([v[self.back] for v, _ in found]) if own is None else own
+        self.values = torch.from_numpy(values)
         # The sample of a parameter is its one value.
         scalars = np.array([trace.samples[self.geometry.fields :] for _, trace in found])
         self.parameters = self._confined(torch.from_numpy(scalars.reshape(scalars.shape[:2])))
@@ -153,11 +161,11 @@ class Tiled:
         return state.memory, info | {"predicted_analysis": analysis if self.own else found.analysis}
 
     def _sweep(self, finish: Finish | None) -> Summary:
-        calls = [
-            partial(analyse_tile, self.folder, k, finish) for k in range(len(self.tiles.starts))
-        ]
+        count = len(self.tiles.starts)
+        calls = [partial(analyse_tile, self.folder, k, finish, self.in_place) for k in range(count)]
         analysis, freedom, inflation = zip(*run_all(calls, self.executor), strict=True)
-        return Summary(np.sum(analysis, 0), float(np.mean(freedom)), float(np.mean(inflation)))
+        at_records = np.sum(analysis, 0)[self.back]
+        return Summary(at_records, float(np.mean(freedom)), float(np.mean(inflation)))
 
     def _own_analysis(self, update: Update, positions: np.ndarray) -> np.ndarray:
         """Return the analysed mean of the user's values, each by a node at its own record.
@@ -183,5 +191,6 @@ class Tiled:
 
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member, once, in any process."""
-        fields = partial(tiles.collect, self.folder, row, self.analysed)
+        tiled = self.analysed and not self.in_place
+        fields = partial(tiles.collect, self.folder, row, tiled, is_local(self.executor))
         return partial(with_parameters, fields, self.parameters[row].numpy())

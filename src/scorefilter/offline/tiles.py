@@ -1,6 +1,8 @@
 """The state cut into tiles, and the tasks that carry a member's fields into them and back.
 
-Tasks exchange arrays as files in one folder. Each file has one writer, as a cluster needs.
+Tasks exchange arrays as files in one folder. On a cluster each file has one writer, and a task may
+run twice. On one machine a tile's analysis replaces its forecast, which is several times as fast as
+writing a new file.
 """
 
 import math
@@ -172,6 +174,17 @@ def stored(folder: Path, name: str) -> np.ndarray:
     return np.frombuffer(mapping, mapping[:HEADER].decode().strip(), offset=HEADER)
 
 
+def store_tile(folder: Path, tile: int, x: np.ndarray, start: int, in_place: bool) -> None:
+    """Store a tile's analysis (members, values), which begins at `start` in each vector."""
+    if not in_place:
+        store(folder, f"tile{tile}", x)
+        return
+    for row, values in enumerate(x):
+        with open(folder / f"forecast{row}", "r+b") as file:
+            file.seek(HEADER + start * x.itemsize)
+            file.write(values.data)
+
+
 def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
     """Store a member's vector. Return its values at the records, and its trace."""
     plan: Plan = shared(folder, "plan")
@@ -181,16 +194,21 @@ def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
         vector.clip(stored(folder, "low"), stored(folder, "high"), out=vector)
     store(folder, f"forecast{row}", vector)
     places, weights = plan.footprints
-    return (vector.take(places) * weights).sum(1), trace
+    return np.einsum("rc,rc->r", vector.take(places), weights), trace
 
 
-def collect(folder: Path, row: int, analysed: bool) -> list[np.ndarray]:
-    """Return a member's fields, from the analysed tiles or else from its forecast."""
+def collect(folder: Path, row: int, tiled: bool, once: bool) -> list[np.ndarray]:
+    """Return a member's fields, from the files of the tiles or else from its vector.
+
+    Args:
+        once: No task is repeated, so the vector may be deleted when it has been read.
+    """
     tiles: Tiles = shared(folder, "tiles")
-    if not analysed:
-        vector = stored(folder, f"forecast{row}")
+    vector = None if tiled else stored(folder, f"forecast{row}")
+    if tiled or once:
+        (folder / f"forecast{row}").unlink(missing_ok=True)
+    if vector is not None:
         return tiles.fields(np.split(vector, tiles.starts[1:, 0]))
-    (folder / f"forecast{row}").unlink(missing_ok=True)
     # Each map holds a file open, and there may be more tiles than a process may have of those.
     sizes = enumerate(tiles.starts[:, -1] - tiles.starts[:, 0])
     return tiles.fields(stored(folder, f"tile{k}").reshape(-1, size)[row] for k, size in sizes)

@@ -22,7 +22,7 @@ from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import Metric
 from scorefilter.geometry.windows import Neighbours
 from scorefilter.numerics.chunks import CPU_ELEMENTS
-from scorefilter.offline.tiles import Plan, shared, store, stored
+from scorefilter.offline.tiles import Plan, shared, store_tile, stored
 
 NOT_FINITE = "The analysis is not finite. Check the records' values and errors."
 # Each level of nodes that a field uses, the layers that it serves, and its share in each.
@@ -142,7 +142,7 @@ class Summary(NamedTuple):
     inflation: float
 
 
-def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
+def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool) -> Summary:
     """Analyse a tile and store its members. Without `finish`, only report on the update."""
     plan: Plan = shared(folder, "plan")
     stencils: Stencils = shared(folder, "stencils")
@@ -177,7 +177,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None) -> Summary:
     if finish is not None:
         if plan.bounded:
             x.clip(stored(folder, "low")[span], stored(folder, "high")[span], out=x)
-        store(folder, f"tile{tile}", x)
+        store_tile(folder, tile, x, span.start, in_place)
     at, weights = plan.footprints
     rows, corner = np.nonzero((span.start <= at) & (at < span.stop))
     terms = x.take(at[rows, corner] - span.start, 1).mean(0, float) * weights[rows, corner]

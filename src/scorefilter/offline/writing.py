@@ -3,6 +3,7 @@
 import glob
 import os
 import shutil
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from string import digits
@@ -72,8 +73,12 @@ def rewrite(
     copy: Path,
     names: Sequence[str],
     rows: Sequence[tuple[Member, Analysed]],
+    wait: bool,
 ) -> dict[str, int]:
     """Copy a file, and replace the fields of the members in it, each at its latest time.
+
+    Args:
+        wait: Return only when the copy is on the disk. Otherwise the caller must `flush` it.
 
     Returns:
         For each field, how many values were beyond what the file can hold, and were clipped.
@@ -106,9 +111,17 @@ def rewrite(
         raise InputError(
             f"The copy of {source} cannot be written ({error}). Check that the disk has room."
         ) from error
-    with open(copy, "r+b") as written:
-        os.fsync(written.fileno())
+    flush(copy, wait)
     return clipped
+
+
+def flush(path: Path, wait: bool = True) -> None:
+    """Write a file out to the disk, or if not to `wait`, only ask the system to begin."""
+    with open(path, "r+b") as file:
+        if wait:
+            os.fsync(file.fileno())
+        elif sys.platform == "linux":
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _packed(values: np.ndarray, attrs: Mapping[str, Any], kind: np.dtype) -> tuple[np.ndarray, int]:

@@ -3,7 +3,14 @@
 import os
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, Executor, Future, wait
+from concurrent.futures import (
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import closing
 from functools import partial
 from typing import Any, TypeVar
@@ -58,6 +65,11 @@ def run_all(calls: Sequence[Callable[[], T]], executor: Executor | None) -> list
                 raise outcome
             found[k] = outcome
     return [found[k] for k in tasks]
+
+
+def is_local(executor: Executor | None) -> bool:
+    """Return whether calls are sure to run on this machine, and no more than once each."""
+    return executor is None or type(executor) in (ProcessPoolExecutor, ThreadPoolExecutor)
 
 
 def _attended(call: Callable[[], T], sender: int) -> T | Exception:
