@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import ctypes
 import gc
 import logging
 import os
@@ -51,19 +52,22 @@ PASSED = (
 # The keys whose value is one path, and the others whose values are names.
 PATHS = ("grid", "members", "observations", "output", "memory", "predicted")
 NAMES = ("members", "variables", "columns", "withhold", "filter.pretrained", "filter.climatology")
+# Two settings of glibc's allocator, and the size of the largest array that it is to reuse.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+REUSED_BYTES = 2**27
 
 
 @quiet_on_closed_pipe()
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command, and exit: with 0 only if the members and the memory are written."""
-    if argv is None:
-        # Searching all that torch imports for garbage, then and at exit, is a fifth of a small
-        # analysis. A caller that gives the arguments has a program of its own.
-        gc.set_threshold(200_000)
+    # A caller that gives the arguments has a program of its own, whose settings must stay.
+    alone = argv is None
+    if alone:
+        gc.disable()  # `_import_libraries` enables it.
         atexit.register(gc.freeze)
     args = _parser().parse_intermixed_args(argv)
     again = "run the same command again. The forecasts and the memory are as they were"
-    sys.exit(exit_status(lambda: _command(args), ". Run it again", again))
+    sys.exit(exit_status(lambda: _command(args, alone), ". Run it again", again))
 
 
 def _keys() -> str:
@@ -87,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _command(args: argparse.Namespace) -> int:
+def _command(args: argparse.Namespace, alone: bool) -> int:
     origin = Origin(Path.cwd(), user_folders(args.config_dir))
     origin.make_importable()
     if several := [item for item in args.overrides if "=" not in item and item[:1] != "~"]:
@@ -118,13 +122,15 @@ def _command(args: argparse.Namespace) -> int:
         stack.callback(log.removeHandler, handler)
         log.setLevel(logging.INFO)
         log.addHandler(handler)
+        if alone:
+            _import_libraries()
+            _reuse_memory()
         _analyse(cfg, stack)
     return 0
 
 
 def _analyse(cfg: DictConfig, stack: ExitStack) -> None:
     # These take seconds to import, which --help and a mistyped key need not wait for.
-    _import_xarray()
     import torch
 
     from scorefilter.app.config.build import build_device, build_filter
@@ -154,19 +160,33 @@ def _analyse(cfg: DictConfig, stack: ExitStack) -> None:
     analyse(members, str(cfg.observations), filter, executor=executor, **paths, **passed, **read)
 
 
-def _import_xarray() -> None:
-    """Spare xarray the import of dask.array, which takes longer than a small analysis.
+def _import_libraries() -> None:
+    """Import what the analysis needs, and only then begin to collect garbage.
 
-    It looks for that once, when it makes its first array. No array here is Dask's.
+    Searching all that torch imports for garbage, then and at exit, is a fifth of a small analysis.
     """
-    if not sys.modules.keys() & {"xarray", "dask.array"}:
-        import xarray
-
-        sys.modules["dask.array"] = None  # type: ignore[assignment]
+    if not sys.modules.keys() & {"xarray", "dask"}:
+        # xarray looks for Dask once, when it first reads an array. No array here is Dask's.
+        sys.modules["dask"] = None  # type: ignore[assignment]
         try:
-            xarray.Variable("x", [0.0])
+            import xarray
+
+            xarray.Variable("x", [0.0]).load()
         finally:
-            del sys.modules["dask.array"]
+            del sys.modules["dask"]
+    import scorefilter.app.config.build
+    import scorefilter.offline.cycle  # noqa: F401
+
+    gc.freeze()
+    gc.set_threshold(200_000)
+    gc.enable()
+
+
+def _reuse_memory() -> None:
+    """Have glibc keep freed arrays for the next member or tile, and not ask for new pages."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+        mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
 
 
 def _executor(node: Any, count: int) -> Executor | Any:

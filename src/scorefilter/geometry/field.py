@@ -46,14 +46,13 @@ class Field:
         template: True in each unmasked cell, with the variable's coordinates and attributes.
         parts, locators: Its dimensions, the levels first and the horizontal ones last.
         sheet: How many of those last parts span the horizontal.
-        index: Each cell's place among the field's variables, or −1, over the locators' shapes.
     """
 
     def __init__(
         self, template: xr.DataArray, parts: list[Part], periodic: Collection[str]
     ) -> None:
         self.template, self.name, self.wet = template, str(template.name), template.values
-        self.size = int(self.wet.sum())
+        self.size = int(np.count_nonzero(self.wet))
         self.parts = sorted(
             parts,
             key=lambda part: (not part.vertical, _HORIZONTAL.get(part.axes[0], 0), part.axes),
@@ -68,15 +67,21 @@ class Field:
         self.locators = [self._locator(part, periodic) for part in self.parts]
         lines = [len(part.axes) == 1 and not part.vertical for part in self.parts]
         self.sheet = 2 if lines[-2:] == [True, True] else 1
-        numbers = np.where(self.wet, self.wet.cumsum().reshape(self.wet.shape) - 1, -1)
-        order = template.get_axis_num([dim for part in self.parts for dim in part.dims])
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """Each cell's place among the field's variables, or −1, over the locators' shapes."""
+        numbers = np.full(self.wet.shape, -1)
+        numbers[self.wet] = np.arange(self.size)
+        order = self.template.get_axis_num([dim for part in self.parts for dim in part.dims])
         shape = [n for locator in self.locators for n in locator.shape]
-        self.index = numbers.transpose(order or None).reshape(shape)
+        index = numbers.transpose(order or None).reshape(shape)
         axis = 0
         for locator in self.locators:
             if isinstance(locator, Line) and (np.diff(locator.order) != 1).any():
-                self.index = self.index.take(locator.order, axis)
+                index = index.take(locator.order, axis)
             axis += len(locator.shape)
+        return index
 
     def _locator(self, part: Part, periodic: Collection[str]) -> Locator:
         if len(part.axes) == 1:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -35,7 +35,7 @@ from scorefilter.offline.gaps import around_gaps, without_idle
 from scorefilter.offline.members import Member, find
 from scorefilter.offline.memory import Memory
 from scorefilter.offline.observing import Observing
-from scorefilter.offline.outline import Outline
+from scorefilter.offline.outline import Outline, Trace
 from scorefilter.offline.tiled import LARGE, Tiled
 from scorefilter.offline.whole import Whole
 from scorefilter.run.monitor import Monitor
@@ -134,26 +134,29 @@ def analyse(
     if local:
         limits.question_lone_cells(geometry)
     observe = partial(Observing, observations, control, options, predicted, ensemble, local)
-    observing = observe(geometry, outline)
+    records = cache(partial(observe, geometry, outline))
+    if executor is None:
+        records()  # With workers, they are read while those read the members.
 
-    def engine_in(place: Path) -> Whole | Tiled:
+    def read_into(place: Path) -> tuple[Whole | Tiled, list[Trace]]:
         large = len(ensemble) * geometry.dim > LARGE
         tiled = limits.tiles(filter) and (large or predicted is not None or executor is not None)
         limits.require_room(ensemble, geometry, place, folder is not None, tiled)
         if not tiled:
-            return Whole(geometry, filter, bounds, observing.observations.sensors.size)
+            whole = Whole(geometry, filter, bounds, records().observations.sensors.size)
+            return whole, whole.read(ensemble, outline, records().observations)
         assert isinstance(filter, EnKF)
-        return Tiled(geometry, filter, bounds, place, executor)
+        cut = Tiled(geometry, filter, bounds, place, executor)
+        return cut, cut.read(ensemble, outline, records)
 
     with _scratch(folder) as scratch, Memory.held(memory) as past:
-        engine = engine_in(scratch)
-        traces = engine.read(ensemble, outline, observing.observations, observing.predicted)
+        engine, traces = read_into(scratch)
         if any(trace.gaps for trace in traces):
             # Gaps are rare, so the members are read twice for them, and not always searched first.
             geometry, outline = around_gaps(ensemble[0], traces, geometry, make)
-            observing = observe(geometry, outline)
-            engine = engine_in(scratch)
-            traces = engine.read(ensemble, outline, observing.observations, observing.predicted)
+            records = cache(partial(observe, geometry, outline))
+            engine, traces = read_into(scratch)
+        observing = records()
         for k, name in enumerate(geometry.placed.names if mask is None else ()):
             question_land(name, np.stack([trace.samples[k] for trace in traces]))
         past.require_fit(geometry, filter)

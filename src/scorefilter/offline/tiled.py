@@ -4,7 +4,8 @@ The members are read one by one, for their values at the records. Those decide t
 and the inflation. The tiles are then analysed one by one, and the members put together again.
 """
 
-from concurrent.futures import Executor
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -31,6 +32,7 @@ from scorefilter.observations.sources import Observations
 from scorefilter.observations.stations import Footprints, Stations
 from scorefilter.offline import tiles
 from scorefilter.offline.members import Member
+from scorefilter.offline.observing import Observing
 from scorefilter.offline.outline import Outline, Trace
 from scorefilter.offline.parameters import analysed_parameters, with_parameters
 from scorefilter.offline.transforms import Finish, Summary, Update, analyse_tile
@@ -72,31 +74,44 @@ class Tiled:
             tiles.store(folder, name, self.tiles.vector(fields))
 
     def read(
-        self, members: list[Member], outline: Outline, given: Observations, own: np.ndarray | None
+        self, members: list[Member], outline: Outline, observing: Callable[[], Observing]
     ) -> list[Trace]:
-        """Take in the forecast, with the user's `own` values (members, records), if any."""
-        sensors, rows = given.sensors, slice(None if own is None else 0)
+        """Take in the forecast, and its values at the records."""
+        folder, rows = self.folder, range(len(members))
+        tiles.share(folder, "plan", tiles.Plan(outline, self.tiles, self.bounded))
+        # A Dataset is here already, and would be sent whole with each of its members.
+        executor = self.executor if isinstance(members[0].source, Path) else None
+        if isinstance(executor, ProcessPoolExecutor):
+            # A second round of tasks costs a pool nothing, so it need not wait for the records.
+            stages = [partial(tiles.stage, folder, row, members[row]) for row in rows]
+            traces = run_all(stages, executor, meanwhile=lambda: self._locate(observing()))
+            values = run_all([partial(tiles.at_records, folder, row) for row in rows], executor)
+        else:
+            self._locate(observing())
+            calls = [partial(tiles.stage_and_read, folder, row, members[row]) for row in rows]
+            traces, values = map(list, zip(*run_all(calls, executor), strict=True))
+        own = observing().predicted
+        self.own = own is not None
+        self.values = torch.from_numpy(np.stack(values).take(self.back, 1) if own is None else own)
+        # A tile has the widest of its members' types, which would not fit in a narrower vector.
+        types = {tiles.stored(folder, f"forecast{row}").dtype for row in rows}
+        self.in_place = is_local(self.executor) and len(types) == 1
+        # The sample of a parameter is its one value.
+        scalars = np.array([trace.samples[self.geometry.fields :] for trace in traces])
+        self.parameters = self._confined(torch.from_numpy(scalars.reshape(scalars.shape[:2])))
+        return traces
+
+    def _locate(self, observing: Observing) -> None:
+        """Share the places in the vector that each record reads, and their weights."""
+        sensors = observing.observations.sensors
+        rows = slice(None if observing.predicted is None else 0)
         reading = Footprints(self.geometry, sensors.positions(0)[rows], sensors.kinds[rows])
         variables, weights = (part.numpy() for part in reading.on(torch.device("cpu")))
         places = self.tiles.located(self.geometry, variables)
         # The tasks take the records in the order of the vector, to read it from end to end.
         order = places[:, 0].argsort()
         self.back = order.argsort()
-        footprints = places[order], weights[order]
-        tiles.share(self.folder, "plan", tiles.Plan(outline, self.tiles, footprints, self.bounded))
-        calls = [partial(tiles.stage, self.folder, *each) for each in enumerate(members)]
-        # A Dataset is here already, and would be sent whole with each of its members.
-        found = run_all(calls, self.executor if isinstance(members[0].source, Path) else None)
-        self.own = own is not None
-        # A tile has the widest of its members' types, which would not fit in a narrower vector.
-        types = {tiles.stored(self.folder, f"forecast{row}").dtype for row in range(len(members))}
-        self.in_place = is_local(self.executor) and len(types) == 1
-        values = np.stack([v[self.back] for v, _ in found]) if own is None else own
-        self.values = torch.from_numpy(values)
-        # The sample of a parameter is its one value.
-        scalars = np.array([trace.samples[self.geometry.fields :] for _, trace in found])
-        self.parameters = self._confined(torch.from_numpy(scalars.reshape(scalars.shape[:2])))
-        return [trace for _, trace in found]
+        tiles.share(self.folder, "footprints", (places[order], weights[order]))
 
     def _confined(self, parameters: torch.Tensor) -> torch.Tensor:
         return parameters.clamp(*self.limits) if self.limits else parameters

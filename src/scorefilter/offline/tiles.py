@@ -17,7 +17,6 @@ import numpy as np
 import torch
 
 from scorefilter.geometry.fields import Fields
-from scorefilter.geometry.interpolation import Corners
 from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import bisect
 from scorefilter.numerics.chunks import CPU_ELEMENTS
@@ -131,13 +130,11 @@ class Plan:
     """What the tasks of one analysis share.
 
     Attributes:
-        footprints: The places in the vector that each record reads, and their weights.
         bounded: Whether the folder has the vectors `low` and `high`.
     """
 
     outline: Outline
     tiles: Tiles
-    footprints: Corners
     bounded: bool
 
 
@@ -185,16 +182,26 @@ def store_tile(folder: Path, tile: int, x: np.ndarray, start: int, in_place: boo
             file.write(values.data)
 
 
-def stage(folder: Path, row: int, member: Member) -> tuple[np.ndarray, Trace]:
-    """Store a member's vector. Return its values at the records, and its trace."""
+def stage(folder: Path, row: int, member: Member) -> Trace:
+    """Store a member's vector, and return its trace."""
     plan: Plan = shared(folder, "plan")
     fields, trace = plan.outline.read(member)
     vector = plan.tiles.vector(fields[: len(plan.tiles.shapes)])
     if plan.bounded:
         vector.clip(stored(folder, "low"), stored(folder, "high"), out=vector)
     store(folder, f"forecast{row}", vector)
-    places, weights = plan.footprints
-    return np.einsum("rc,rc->r", vector.take(places), weights), trace
+    return trace
+
+
+def at_records(folder: Path, row: int) -> np.ndarray:
+    """Return (records,) the values of a stored member at the shared footprints."""
+    places, weights = shared(folder, "footprints")
+    return np.einsum("rc,rc->r", stored(folder, f"forecast{row}").take(places), weights)
+
+
+def stage_and_read(folder: Path, row: int, member: Member) -> tuple[Trace, np.ndarray]:
+    """Do both in one task."""
+    return stage(folder, row, member), at_records(folder, row)
 
 
 def collect(folder: Path, row: int, tiled: bool, once: bool) -> list[np.ndarray]:

@@ -178,7 +178,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool)
         if plan.bounded:
             x.clip(stored(folder, "low")[span], stored(folder, "high")[span], out=x)
         store_tile(folder, tile, x, span.start, in_place)
-    at, weights = plan.footprints
+    at, weights = shared(folder, "footprints")
     rows, corner = np.nonzero((span.start <= at) & (at < span.stop))
     terms = x.take(at[rows, corner] - span.start, 1).mean(0, float) * weights[rows, corner]
     return Summary(

@@ -48,9 +48,7 @@ class Whole:
                 "which works tile by tile."
             )
 
-    def read(
-        self, members: list[Member], outline: Outline, given: Observations, own: np.ndarray | None
-    ) -> list[Trace]:
+    def read(self, members: list[Member], outline: Outline, given: Observations) -> list[Trace]:
         """Take in the forecast."""
         self.model, parts = self.model.observing(given.sensors), self.geometry.parts
         self.filter.check(self.model)

@@ -28,7 +28,11 @@ Stop = Callable[[], None] | None
 
 
 def run_members(
-    calls: Mapping[int, Callable[[], T]], total: int, executor: Executor | None, stop: Stop = None
+    calls: Mapping[int, Callable[[], T]],
+    total: int,
+    executor: Executor | None,
+    stop: Stop = None,
+    meanwhile: Callable[[], object] = bool,
 ) -> Generator[tuple[int, T | Failure], None, None]:
     """Yield each member's number and result. Closing the generator gives up the other calls.
 
@@ -36,28 +40,36 @@ def run_members(
         calls: By the members' numbers, which are below `total`.
         stop: For calls that run outside programs, the function that ends those. Their results come
             as they finish, so that a member that hangs hides no failure and delays no signal.
+        meanwhile: Work for this process, once a pool has the calls. Without a pool it comes first.
 
     Raises:
         InputError: If the calls cannot be sent to the workers.
         FilterError: If a member raises on the executor. Without one, its own error is raised.
         WorkerError: If the executor itself fails.
     """
+    if executor is None or hasattr(executor, "map_array"):
+        meanwhile()
     if executor is None:
         return _in_turn(calls, total)
     tasks = {member: call if stop else Task(call) for member, call in calls.items()}
     if hasattr(executor, "map_array"):
         return _as_jobs(tasks, executor, stop)
-    return _in_parallel(tasks, total, executor, stop)
+    return _in_parallel(tasks, total, executor, stop, meanwhile)
 
 
-def run_all(calls: Sequence[Callable[[], T]], executor: Executor | None) -> list[T]:
+def run_all(
+    calls: Sequence[Callable[[], T]],
+    executor: Executor | None,
+    meanwhile: Callable[[], object] = bool,
+) -> list[T]:
     """Return the results of our own calls, or raise the very error of the first that fails."""
     if executor is None:
+        meanwhile()
         return [call() for call in calls]
     tasks = {k: partial(_attended, call, os.getpid()) for k, call in enumerate(calls)}
     found: dict[int, Any] = {}
     # Nothing can stop these calls. Saying so gives those that have begun some time to end.
-    with closing(run_members(tasks, len(tasks), executor, stop=lambda: None)) as outcomes:
+    with closing(run_members(tasks, len(tasks), executor, lambda: None, meanwhile)) as outcomes:
         for k, outcome in outcomes:
             if isinstance(outcome, Failure):
                 raise WorkerError(f"A task {outcome.cause}")
@@ -95,7 +107,11 @@ def _in_turn(calls: Mapping[int, Any], total: int) -> Generator[tuple[int, Any],
 
 
 def _in_parallel(
-    tasks: Mapping[int, Any], total: int, executor: Executor, stop: Stop
+    tasks: Mapping[int, Any],
+    total: int,
+    executor: Executor,
+    stop: Stop,
+    meanwhile: Callable[[], object],
 ) -> Generator[tuple[int, Any], None, None]:
     futures: dict[int, Future[Any]] = {}
     try:
@@ -103,6 +119,7 @@ def _in_parallel(
             futures.update((member, executor.submit(task)) for member, task in tasks.items())
         except Exception as error:
             raise _blame(error, tasks) from error
+        meanwhile()
         for member in _as_done(futures) if stop else futures:
             # `result` would let a member that calls sys.exit end the whole program in silence.
             try:
