@@ -6,7 +6,9 @@ import io
 import json
 import math
 import os
+import re
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -114,13 +116,26 @@ def write_stations(results: xr.Dataset, path: Path) -> None:
 
 def write_records(table: pd.DataFrame, path: Path) -> None:
     """Write a table as CSV, in which a spreadsheet finds no formula."""
-    table = table.copy()
-    for name in table.select_dtypes(exclude=["number", "datetime", "timedelta"]):
-        table[name] = table[name].map({text: inert(text) for text in table[name].dropna().unique()})
-    # Python writes its own floats a third faster than NumPy's, and alike.
-    table = table.astype(dict.fromkeys(table.select_dtypes("float64"), object))
-    with replacing(path) as partial:
-        table.to_csv(partial, header=[*map(inert, table)], index=False, lineterminator="\n")
+    columns = [_cells(column) for _, column in table.items()]
+    with replacing(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
+        file.write(",".join(map(_cell, table)) + "\n")
+        file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))
+
+
+def _cells(column: pd.Series) -> Iterable[str]:
+    """Return a column as `to_csv` writes it, but with less work for each number."""
+    if column.dtype == np.float64:
+        return (repr(x) if x == x else "" for x in column.tolist())
+    codes, distinct = pd.factorize(column)
+    texts = pd.Series(distinct).astype(str)
+    plain = column.dtype.kind in "iufMm"
+    # A blank has the code -1, which picks the last.
+    return np.array([*(texts if plain else map(_cell, texts)), ""], object)[codes]
+
+
+def _cell(text: str) -> str:
+    text = inert(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,"\r\n]', text) else text
 
 
 def _times(times: np.ndarray) -> list[str]:
