@@ -86,7 +86,8 @@ def bisect(points: np.ndarray, index: np.ndarray, block: int) -> np.ndarray:
     """Halve the points along their longest side, at a multiple of `block`, and so on."""
     if len(index) <= block:
         return index
-    own = points[index]
-    index = index[own[:, np.ptp(own, axis=0).argmax()].argsort(kind="stable")]
+    # NumPy is slow to reduce across a short last axis.
+    along = points.take(index, 0).T.copy()
+    index = index[along[np.ptp(along, axis=1).argmax()].argsort(kind="stable")]
     cut = -(-len(index) // block) // 2 * block
     return np.concatenate([bisect(points, part, block) for part in (index[:cut], index[cut:])])

@@ -61,9 +61,12 @@ class Window:
 class Neighbours:
     """Finds the sensors that a taper reaches from any node. A position with a NaN is nowhere."""
 
-    def __init__(self, metric: Metric, positions: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, metric: Metric, positions: np.ndarray, radius: float, among: np.ndarray | None = None
+    ) -> None:
+        """Search the sensors at `positions` (sensors, axes), or only those numbered in `among`."""
         self.metric, self.positions, self.radius = metric, positions, radius
-        self.placed = np.flatnonzero(~np.isnan(positions).any(1))
+        self.placed = np.flatnonzero(~np.isnan(positions).any(1)) if among is None else among
         self._tree = metric.tree(positions[self.placed])
         self._reach = metric.chord(2 * radius)
 

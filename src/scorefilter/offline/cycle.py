@@ -37,6 +37,7 @@ from scorefilter.offline.memory import Memory
 from scorefilter.offline.observing import Observing
 from scorefilter.offline.outline import Outline, Trace
 from scorefilter.offline.tiled import LARGE, Tiled
+from scorefilter.offline.tiles import vector_of
 from scorefilter.offline.whole import Whole
 from scorefilter.run.monitor import Monitor
 from scorefilter.storage.locks import holding
@@ -227,14 +228,14 @@ def _write(
     """Write every file in `scratch`, and only then move the members into place."""
     pairs = [*zip(members, analysed, strict=True)]
     names = [*outline.sizes]
-    copies = [scratch / f"member{k}" for k in range(len(targets))]
-    # Here the disk can write one member while the next is made. Another machine's cache of a file
-    # can be flushed only there.
-    wait = not is_local(executor)
+    local = is_local(executor)
+    # Where no task runs twice, a file takes over the pages of its first member's spent vector.
+    copies = [scratch / (vector_of(k) if local else f"member{k}") for k in range(len(targets))]
     calls = []
     for source, copied in zip(targets, copies, strict=True):
         rows = [(member, own) for member, own in pairs if member.source == source]
-        calls.append(partial(writing.rewrite, source, copied, names, rows, wait))
+        # Another machine's cache of a file can be flushed only there.
+        calls.append(partial(writing.rewrite, source, copied, names, rows, wait=not local))
     table: Any = partial(write_records, feedback, scratch / "feedback.csv")
     counts = run_all([table, *calls], executor)[1:]
     for name in names:

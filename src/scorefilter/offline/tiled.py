@@ -94,7 +94,7 @@ class Tiled:
         self.own = own is not None
         self.values = torch.from_numpy(np.stack(values).take(self.back, 1) if own is None else own)
         # A tile has the widest of its members' types, which would not fit in a narrower vector.
-        types = {tiles.stored(folder, f"forecast{row}").dtype for row in rows}
+        types = {tiles.stored(folder, tiles.vector_of(row)).dtype for row in rows}
         self.in_place = is_local(self.executor) and len(types) == 1
         # The sample of a parameter is its one value.
         scalars = np.array([trace.samples[self.geometry.fields :] for trace in traces])
@@ -207,5 +207,5 @@ class Tiled:
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member, once, in any process."""
         tiled = self.analysed and not self.in_place
-        fields = partial(tiles.collect, self.folder, row, tiled, is_local(self.executor))
+        fields = partial(tiles.collect, self.folder, row, tiled)
         return partial(with_parameters, fields, self.parameters[row].numpy())

@@ -171,13 +171,18 @@ def stored(folder: Path, name: str) -> np.ndarray:
     return np.frombuffer(mapping, mapping[:HEADER].decode().strip(), offset=HEADER)
 
 
+def vector_of(row: int) -> str:
+    """Return the name under which a member's vector is stored."""
+    return f"vector{row}"
+
+
 def store_tile(folder: Path, tile: int, x: np.ndarray, start: int, in_place: bool) -> None:
     """Store a tile's analysis (members, values), which begins at `start` in each vector."""
     if not in_place:
         store(folder, f"tile{tile}", x)
         return
     for row, values in enumerate(x):
-        with open(folder / f"forecast{row}", "r+b") as file:
+        with open(folder / vector_of(row), "r+b") as file:
             file.seek(HEADER + start * x.itemsize)
             file.write(values.data)
 
@@ -189,14 +194,14 @@ def stage(folder: Path, row: int, member: Member) -> Trace:
     vector = plan.tiles.vector(fields[: len(plan.tiles.shapes)])
     if plan.bounded:
         vector.clip(stored(folder, "low"), stored(folder, "high"), out=vector)
-    store(folder, f"forecast{row}", vector)
+    store(folder, vector_of(row), vector)
     return trace
 
 
 def at_records(folder: Path, row: int) -> np.ndarray:
     """Return (records,) the values of a stored member at the shared footprints."""
     places, weights = shared(folder, "footprints")
-    return np.einsum("rc,rc->r", stored(folder, f"forecast{row}").take(places), weights)
+    return np.einsum("rc,rc->r", stored(folder, vector_of(row)).take(places), weights)
 
 
 def stage_and_read(folder: Path, row: int, member: Member) -> tuple[Trace, np.ndarray]:
@@ -204,18 +209,12 @@ def stage_and_read(folder: Path, row: int, member: Member) -> tuple[Trace, np.nd
     return stage(folder, row, member), at_records(folder, row)
 
 
-def collect(folder: Path, row: int, tiled: bool, once: bool) -> list[np.ndarray]:
-    """Return a member's fields, from the files of the tiles or else from its vector.
-
-    Args:
-        once: No task is repeated, so the vector may be deleted when it has been read.
-    """
+def collect(folder: Path, row: int, tiled: bool) -> list[np.ndarray]:
+    """Return a member's fields, from the files of the tiles or else from its vector."""
     tiles: Tiles = shared(folder, "tiles")
-    vector = None if tiled else stored(folder, f"forecast{row}")
-    if tiled or once:
-        (folder / f"forecast{row}").unlink(missing_ok=True)
-    if vector is not None:
-        return tiles.fields(np.split(vector, tiles.starts[1:, 0]))
+    if not tiled:
+        return tiles.fields(np.split(stored(folder, vector_of(row)), tiles.starts[1:, 0]))
+    (folder / vector_of(row)).unlink(missing_ok=True)
     # Each map holds a file open, and there may be more tiles than a process may have of those.
     sizes = enumerate(tiles.starts[:, -1] - tiles.starts[:, 0])
     return tiles.fields(stored(folder, f"tile{k}").reshape(-1, size)[row] for k, size in sizes)

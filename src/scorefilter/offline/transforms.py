@@ -22,7 +22,7 @@ from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import Metric
 from scorefilter.geometry.windows import Neighbours
 from scorefilter.numerics.chunks import CPU_ELEMENTS
-from scorefilter.offline.tiles import Plan, shared, store_tile, stored
+from scorefilter.offline.tiles import Plan, shared, store_tile, stored, vector_of
 
 NOT_FINITE = "The analysis is not finite. Check the records' values and errors."
 # Each level of nodes that a field uses, the layers that it serves, and its share in each.
@@ -91,11 +91,8 @@ class Update:
             return None
         middle = nodes[len(nodes) // 2]
         reach = self.metric.distance(nodes, middle).max() + 2 * self.radius
-        if not (close := self.metric.distance(self.positions, middle) <= reach).any():
-            return None
-        return Neighbours(
-            self.metric, np.where(close[:, None], self.positions, np.nan), self.radius
-        )
+        close = np.flatnonzero(self.metric.distance(self.positions, middle) <= reach)
+        return Neighbours(self.metric, self.positions, self.radius, close) if len(close) else None
 
 
 @dataclass(frozen=True)
@@ -156,7 +153,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool)
         matrices = torch.from_numpy(finish.mixing) @ matrices
 
     span, size = slice(starts[0], starts[-1]), matrices.shape[1]
-    x = np.stack([stored(folder, f"forecast{row}")[span] for row in range(size)])
+    x = np.stack([stored(folder, vector_of(row))[span] for row in range(size)])
     # M multiplies differences between members, so the members' own precision is enough for it.
     matrices = matrices.to(torch.from_numpy(x).dtype).unflatten(0, (-1, len(places)))
     if not matrices.isfinite().all():

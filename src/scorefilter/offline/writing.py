@@ -23,6 +23,8 @@ from scorefilter.offline.outline import values_of
 
 # Gives one member's fields, each in its own shape, with NaN in masked cells.
 Analysed = Callable[[], list[np.ndarray]]
+# A file is copied in pieces that stay in the cache.
+COPIED_BYTES = 2**19
 
 
 def targets(members: Sequence[Member], root: Path | None, output: Path) -> dict[Path, Path]:
@@ -78,6 +80,7 @@ def rewrite(
     """Copy a file, and replace the fields of the members in it, each at its latest time.
 
     Args:
+        copy: It is not touched until the first member's fields are made, which may be read from it.
         wait: Return only when the copy is on the disk. Otherwise the caller must `flush` it.
 
     Returns:
@@ -85,11 +88,13 @@ def rewrite(
     """
     import netCDF4
 
-    shutil.copyfile(source, copy)
     clipped = dict.fromkeys(names, 0)
     try:
-        for member, analysed in rows:
-            fields, own = analysed(), member.at
+        for k, (member, analysed) in enumerate(rows):
+            fields = analysed()
+            if not k:
+                _copy_over(source, copy)
+            own = member.at
             with NETCDF, netCDF4.Dataset(copy, "r+") as file:
                 file.set_auto_maskandscale(False)
                 for name, values in zip(names, fields, strict=True):
@@ -113,6 +118,16 @@ def rewrite(
         ) from error
     flush(copy, wait)
     return clipped
+
+
+def _copy_over(source: Path, copy: Path) -> None:
+    """Copy a file. To overwrite an old one is faster than to have the system find new pages."""
+    if not copy.exists():
+        shutil.copyfile(source, copy)
+        return
+    with open(source, "rb") as old, open(copy, "r+b") as new:
+        shutil.copyfileobj(old, new, COPIED_BYTES)
+        new.truncate()
 
 
 def flush(path: Path, wait: bool = True) -> None:
@@ -157,13 +172,16 @@ def _packed(values: np.ndarray, attrs: Mapping[str, Any], kind: np.dtype) -> tup
         values = np.where(np.isnan(values), (low + high) // 2, values).round()
         while low in codes or high in codes:
             low, high = low + (low in codes), high - (high in codes)
-    count = np.count_nonzero(values < low) + np.count_nonzero(values > high)
-    values = (values.clip(low, high) if count else values).astype(own, copy=False)
+    count = 0
+    if np.fmin.reduce(values, None) < low or np.fmax.reduce(values, None) > high:
+        count = int(np.count_nonzero((values < low) | (values > high)))
+        values = values.clip(low, high)
+    values = values.astype(own, copy=False)
     for code in filter(np.isfinite, codes):
         if (hit := values == code).any():
             beside = np.nextafter(own.type(code), np.inf) if own.kind == "f" else code + 1
             values = np.where(hit, own.type(beside), values) if code < high else values
-    return values.view(kind.newbyteorder("=")), int(count)
+    return values.view(kind.newbyteorder("=")), count
 
 
 def dataset(
