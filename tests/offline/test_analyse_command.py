@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -76,6 +77,40 @@ def test_the_command_gives_what_python_gives(ocean, files, capsys):
     assert found["note"][0] == "'=1+1"
     assert f"Cycle 1. Of {len(found)} observations" in capsys.readouterr().out
     assert sorted(os.listdir()) == ["analysis", "forecast", "new", "obs.csv"]
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_files_and_report_faulty_records(ocean, files):
+    data, records = ocean(5)
+    files(data)
+    line = [sys.executable, "-m", "scorefilter.app.analyse_cli", *FILES, "workers=2"]
+    line += ["filter=letkf", "filter.radius=300"]
+
+    records.drop(columns="error").to_csv("obs.csv", index=False)
+    refused = subprocess.run(line, capture_output=True, text=True, timeout=120, check=False)
+    assert refused.returncode == 1 and "obs.csv has no column error" in refused.stderr
+    assert os.listdir("analysis") == []
+
+    records.to_csv("obs.csv", index=False)
+    subprocess.run(line, timeout=120, check=True)
+    expected = sf.analyse(data, records, sf.LETKF(radius=300))
+    xr.testing.assert_allclose(xr.concat(written(), "member"), expected.members)
+    found = pd.read_csv("analysis/feedback.csv")
+    np.testing.assert_allclose(found["analysis"], expected.feedback["analysis"])
+
+
+def test_the_feedback_is_written_as_pandas_writes_it(ocean, files):
+    data, records = ocean(2, 4)
+    records["note, long"] = ["a,b", None, 'a "b"\nc', "é"]
+    records["single"] = np.array([0.1, np.nan, 2, 1e-9], "f4")
+    records["count"] = pd.array([1, None, -3, 4], "Int64")
+    records["sent"] = pd.to_datetime(["2020-01-01 06:00"] * 4)
+    records.loc[0, "value"] = np.nan
+
+    found = sf.analyse(files(data), records, sf.EnKF(), output="analysis")
+
+    text = Path("analysis/feedback.csv").read_text(encoding="utf-8")
+    assert text == found.feedback.to_csv(index=False, lineterminator="\n")
 
 
 @pytest.mark.parametrize(

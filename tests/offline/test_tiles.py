@@ -113,6 +113,23 @@ def test_a_task_that_runs_twice_changes_nothing(error, ocean, files, tmp_path):
     xr.testing.assert_allclose(written, sf.analyse(data, records, filter).members, atol=1e-9)
 
 
+@pytest.mark.parametrize("apart", [True, False])
+def test_a_file_that_is_smaller_than_its_vector_keeps_its_size(
+    apart, ocean, files, tmp_path, threads
+):
+    data, records = ocean(2)
+    packing = {"dtype": "i2", "scale_factor": 0.001, "_FillValue": -32768}
+    options = {"format": "NETCDF3_64BIT", "encoding": dict.fromkeys(data, packing)}
+    members = files(data, **options) if apart else tmp_path / "all.nc"
+    data.to_netcdf(tmp_path / "all.nc", **options)
+    filter = sf.LETKF(radius=400)
+
+    tiled = sf.analyse(members, records, filter, output=tmp_path / "a", executor=threads).members
+
+    whole = sf.analyse(members, records, filter, output=tmp_path / "b").members
+    assert [path.read_bytes() for path in tiled] == [path.read_bytes() for path in whole]
+
+
 def test_members_may_differ_in_precision(ocean, files, tmp_path, threads):
     data, records = ocean()
     data = data.astype("f4").astype(float)

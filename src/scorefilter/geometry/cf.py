@@ -205,6 +205,11 @@ def parts_of(array: xr.DataArray) -> list[Part]:
     return parts
 
 
+def in_stored_order(parts: list[Part], array: xr.DataArray) -> list[Part]:
+    """Return an array's parts in the order of its dimensions."""
+    return sorted(parts, key=lambda part: array.dims.index(part.dims[0]))
+
+
 def positions_of(name: Hashable, coordinate: xr.Variable, sizes: Any) -> np.ndarray:
     """Return a coordinate's numbers over some dimensions, with the Earth's angles in degrees."""
     variable = unpacked(coordinate)

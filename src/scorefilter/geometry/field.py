@@ -1,6 +1,6 @@
 """One named field: its cells, its mask, and how to read and place values in it."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -182,9 +182,8 @@ class Field:
             values = change(values) if convert == "values" else values * abs(change.factor)
         return xr.Variable((*found.dims[: found.ndim - self.wet.ndim], "variable"), values)
 
-    def unpack(self, x: np.ndarray, dims: Sequence[Hashable]) -> xr.Variable:
-        """Turn (*dims, size) into (*dims, *the template's), with NaN in masked cells."""
+    def unpack(self, x: np.ndarray) -> np.ndarray:
+        """Turn (..., size) into (..., *the template's), with NaN in masked cells."""
         values = np.full((*x.shape[:-1], *self.wet.shape), np.nan)
         values[..., self.wet] = x
-        like = self.template
-        return xr.Variable((*dims, *like.dims), values, like.attrs, like.encoding)
+        return values

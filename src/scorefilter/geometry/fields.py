@@ -1,7 +1,6 @@
 """Named fields, as a model's own files hold them."""
 
 import copy
-import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -12,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from scorefilter.errors import InputError
+from scorefilter.geometry import packing
 from scorefilter.geometry.axes import shared_axes
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.canvas import Canvas
-from scorefilter.geometry.cf import MEMBER, parts_of
-from scorefilter.geometry.completing import labelled
+from scorefilter.geometry.cf import in_stored_order, parts_of
 from scorefilter.geometry.field import Converted, Field
 from scorefilter.geometry.interpolation import Corners, stacked
 from scorefilter.geometry.lattice import Lattice, Stencils
@@ -67,7 +66,7 @@ class Fields(Geometry):
         self.water = found.water
         self.marks = found.marks
         spatial = [own for own in found.fields if own.name not in found.parameters]
-        ordered = [sorted(parts_of(m), key=lambda p: m.dims.index(p.dims[0])) for m in spatial]
+        ordered = [in_stored_order(parts_of(own), own) for own in spatial]
         self._axes, placed = shared_axes(ordered, found.sizes)
         self._hold([Field(m, parts, wraps) for m, parts in zip(spatial, placed, strict=True)])
         self.sphere = any(field.sphere for field in self.parts)
@@ -173,44 +172,14 @@ class Fields(Geometry):
         self, data: Any, fill: float | None = None, convert: Converted = "values"
     ) -> xr.Variable:
         """Do the same with named dimensions, and with `fill` for a field that the data lack."""
-        with labelled(data, self.names) as given:
-            lacking = [name for name in self.names if name not in given.data_vars]
-            if lacking and (fill is None or len(lacking) == self.fields):
-                raise InputError(
-                    f"The data have no {', '.join(lacking)}; their variables are "
-                    f"{', '.join(map(str, given.data_vars))!s:.80}. Give every field by its name."
-                )
-            parts = [
-                field.pack(given[field.name], convert=convert)
-                if field.name in given.data_vars
-                else xr.Variable("variable", np.full(field.size, fill))
-                for field in self.parts
-            ]
-        sizes = {dim: n for part in parts for dim, n in part.sizes.items() if dim != "variable"}
-        values = [part.set_dims(sizes | {"variable": part.shape[-1]}).values for part in parts]
-        return xr.Variable((*sizes, "variable"), np.concatenate(values, -1, dtype=np.float64))
+        return packing.pack(self.parts, data, fill, convert)
 
     def unpack(self, x: Any) -> xr.Dataset:
         """Return states (..., dim) as a Dataset like the template, with NaN in masked cells.
 
         A leading axis is named `member`. A DataArray of the results keeps its own dimensions.
         """
-        coords: dict[Any, Any] = {}
-        if isinstance(x, xr.DataArray) and "variable" in x.dims:
-            x = x.transpose(..., "variable").isel(variable=slice(self.dim))
-            dims = x.dims[:-1]
-            coords = {name: c.variable for name, c in x.coords.items() if "variable" not in c.dims}
-        else:
-            dims = (*(f"dim_{k}" for k in range(np.ndim(x) - 2)), MEMBER)[: max(np.ndim(x) - 1, 0)]
-        x = x.numpy(force=True) if hasattr(x, "detach") else np.asarray(x)
-        if x.shape[-1:] != (self.dim,):
-            raise InputError(f"unpack takes states of shape (..., {self.dim}), not {x.shape}.")
-        variables = {
-            f.name: f.unpack(x[..., rows], dims)
-            for f, rows in zip(self.parts, self.slices, strict=True)
-        }
-        data = xr.Dataset(variables, self._coords)
-        return data.assign_coords(coords) if coords else data
+        return packing.unpack(self.parts, x, self._coords)
 
     @cached_property
     def _coords(self) -> xr.Coordinates:
@@ -287,11 +256,7 @@ class Fields(Geometry):
 
     @cached_property
     def extent(self) -> tuple[int, int]:
-        main = self._lattice.main
-        field = self.parts[[sheet is main for sheet in self._lattice.sheets].index(True)]
-        return int((field.index.reshape(-1, math.prod(main.shape)) >= 0).any(0).sum()), len(
-            main.axes
-        )
+        return self._lattice.extent()
 
     @cached_property
     def canvas(self) -> Canvas:

@@ -109,6 +109,11 @@ class Lattice:
         usual = [np.median(step[step > 0]) for step in self.steps if (step > 0).any()]
         return float(math.prod(usual) ** (1 / max(1, len(usual))))
 
+    def extent(self) -> tuple[int, int]:
+        """Return how many of its columns hold an unmasked cell, and its number of axes."""
+        field = next(f for f, own in zip(self.fields, self.sheets, strict=True) if own is self.main)
+        return int(field.columns.wet.sum()), len(self.main.axes)
+
     def canvas(self) -> Canvas:
         """Return each level of each field as a channel. Without one grid, cells are in a row."""
         shapes = np.array([[math.prod(sheet.shape)] for sheet in self.sheets])

@@ -13,12 +13,12 @@ from scorefilter.geometry import masks
 from scorefilter.geometry.cf import MEMBER, axis_of, is_vertical
 from scorefilter.geometry.completing import completed, on_dims, with_grid
 from scorefilter.netcdf.datasets import opened
-from scorefilter.netcdf.values import PACKING, auxiliaries, marked, named_in, valid_values
+from scorefilter.netcdf.values import PACKING, VALIDITY, auxiliaries, marked, named_in, valid_values
 from scorefilter.numerics.memory import total_memory
 from scorefilter.times.variables import is_time, time_dims
 
 # These describe how a file stores values, which the fields do not keep.
-_STORAGE = {*PACKING, "valid_range", "valid_min", "valid_max", "coordinates"}
+_STORAGE = {*PACKING, *VALIDITY, "coordinates"}
 # What a process holds for each cell of one member, while it indexes, reads and reorders it.
 BYTES_A_CELL = 40
 

@@ -14,7 +14,10 @@ from scorefilter.netcdf.files import NETCDF
 # What netCDF leaves in cells that were never written. Bytes are too few to spare such a code.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
-PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+FILLS = ("_FillValue", "missing_value")
+SCALING = {"scale_factor", "add_offset"}
+PACKING = {*FILLS, *SCALING, "_Unsigned"}
+VALIDITY = {"valid_range", "valid_min", "valid_max"}
 # Attributes that describe a variable's values, and so do not outlive them. MOM6 checks the first.
 STALE = frozenset({"checksum", "actual_range"})
 # What models write in a dry or unused cell without declaring it, in single precision.
@@ -139,7 +142,7 @@ def valid_values(array: xr.DataArray | xr.Variable) -> np.ndarray:
     if "dtype" in encoding:
         kind = np.dtype(encoding["dtype"])
         stored = values
-        if "scale_factor" in encoding or "add_offset" in encoding:
+        if SCALING & encoding.keys():
             stored = (values - encoding.get("add_offset", 0.0)) / encoding.get("scale_factor", 1.0)
             stored = stored if kind.kind == "f" else stored.round()
         unsigned = str(encoding.get("_Unsigned")).lower() == "true"

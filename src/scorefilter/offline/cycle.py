@@ -40,7 +40,7 @@ from scorefilter.offline.tiled import LARGE, Tiled
 from scorefilter.offline.tiles import vector_of
 from scorefilter.offline.whole import Whole
 from scorefilter.run.monitor import Monitor
-from scorefilter.storage.locks import holding
+from scorefilter.storage.locks import holding, make_writable
 from scorefilter.verification.feedback import in_words
 
 
@@ -199,11 +199,7 @@ def _scratch(output: Path | None) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
             yield Path(name)
         return
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=output).close()
-    except OSError as error:
-        raise InputError(f"output={output} cannot be written ({error.strerror}).") from None
+    make_writable(output, f"output={output}")
     home = output / ".partial"
     refusal = f"Another analysis is writing to {output}. Wait for it, or use another output."
     with holding(output / ".partial.lock", refusal):

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,13 +13,14 @@ import numpy as np
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter
 from scorefilter.filters.ensemble.enkf import EnKF
-from scorefilter.geometry.cf import MESHED, parts_of
+from scorefilter.geometry.cf import MESHED, in_stored_order, parts_of
 from scorefilter.geometry.field import Field, Span
 from scorefilter.geometry.fields import Fields
+from scorefilter.netcdf.values import SCALING
 from scorefilter.offline.outline import Trace
 from scorefilter.run.description import settings_of
 from scorefilter.storage import archive
-from scorefilter.storage.locks import holding
+from scorefilter.storage.locks import holding, make_writable
 
 KIND = "memory of analyses"
 
@@ -48,11 +48,7 @@ class Memory:
             yield cls(given)
             return
         path = Path(given).expanduser()
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=path.parent).close()
-        except OSError as error:
-            raise InputError(f"memory={path} cannot be written ({error.strerror}).") from None
+        make_writable(path.parent, f"memory={path}")
         refusal = f"Another analysis is using memory={path}. Wait for it, or use another memory."
         with holding(path.parent / f".{path.name}.lock", refusal):
             yield cls(archive.load(path, KIND) if path.exists() else None, path)
@@ -116,7 +112,7 @@ class Memory:
 
 def _order(field: Field) -> str:
     """Return a field's axes in the order in which it is stored, which is that of the state."""
-    parts = sorted(field.parts, key=lambda part: field.template.dims.index(part.dims[0]))
+    parts = in_stored_order(field.parts, field.template)
     return f"{field.name}({', '.join(axis for part in parts for axis in part.axes)})"
 
 
@@ -137,7 +133,7 @@ def _is_reread(field: Field) -> bool:
     own = {measure for part in parts_of(field.template) for measure in part.measures}
     converted = own != {measure for part in field.parts for measure in part.measures}
     return converted or any(
-        {"scale_factor", "add_offset"} & c.encoding.keys()
+        SCALING & c.encoding.keys()
         or c.attrs.get("standard_name") in ("grid_latitude", "grid_longitude")
         or str(c.attrs.get("units")).startswith("rad")
         or MESHED.fullmatch(str(name))

@@ -17,7 +17,7 @@ from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.masks import sample_of
 from scorefilter.geometry.matching import agree
 from scorefilter.netcdf.units import conversion, units_of
-from scorefilter.netcdf.values import DRY, marked, unpacked, valid_values
+from scorefilter.netcdf.values import DRY, FILLS, SCALING, VALIDITY, marked, unpacked, valid_values
 from scorefilter.offline.members import Member
 from scorefilter.times.clocks import moments
 
@@ -173,22 +173,19 @@ def cells_of(bits: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _ticks(coordinate: xr.Variable) -> np.ndarray:
-    scaled = {"scale_factor", "add_offset"} & coordinate.attrs.keys()
+    scaled = SCALING & coordinate.attrs.keys()
     return (unpacked(coordinate) if scaled else coordinate).values
 
 
 def values_of(variable: xr.Variable) -> np.ndarray:
     """Return `valid_values` as floats, without its many passes if no cell can be invalid."""
     values, attrs = variable.values, variable.attrs
-    plain = not any(key.startswith(("valid_", "scale_f", "add_o")) for key in map(str, attrs))
-    if plain := plain and values.dtype.kind == "f":
+    plain = values.dtype.kind == "f" and not (SCALING | VALIDITY) & attrs.keys()
+    if plain:
         low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-        codes = np.hstack([attrs.get(key, np.nan) for key in ("_FillValue", "missing_value")])
+        codes = np.hstack([attrs.get(key, np.nan) for key in FILLS])
         plain = high < 1e36 and codes.dtype.kind in "fiu"
-        plain = (
-            plain
-            and not ((low <= codes.astype(low.dtype)) & (codes.astype(low.dtype) <= high)).any()
-        )
+        plain = plain and not any(low <= code <= high for code in codes.astype(low.dtype))
     if not plain:
         values = valid_values(variable)
     return np.asarray(values, np.float32 if values.dtype.str[1:] == "f4" else float, order="C")

@@ -22,6 +22,7 @@ from scorefilter.filters.ensemble.inflation import spread_out
 from scorefilter.filters.ensemble.local import LocalSolve
 from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.lattice import Stencils
+from scorefilter.geometry.packing import arrays_of
 from scorefilter.geometry.windows import NODE_GAP, warn_if_short
 from scorefilter.models.bounds import Bounds
 from scorefilter.models.by_field import bounds_by_variable
@@ -69,8 +70,7 @@ class Tiled:
         tiles.share(folder, "tiles", self.tiles)
         self.bounded, self.analysed = edges is not None, False
         for name, edge in zip(("low", "high"), edges or (), strict=False):
-            parts = zip(geometry.parts, geometry.slices, strict=True)
-            fields = [field.unpack(edge.numpy()[rows], ()).values for field, rows in parts]
+            fields = arrays_of(geometry.parts, edge.numpy()[: geometry.dim])
             tiles.store(folder, name, self.tiles.vector(fields))
 
     def read(

@@ -13,6 +13,7 @@ from scorefilter.filters.base import Filter, Info, State
 from scorefilter.filters.innovations import forecast_readings
 from scorefilter.filters.particle.bootstrap import BootstrapFilter
 from scorefilter.geometry.fields import Fields
+from scorefilter.geometry.packing import arrays_of
 from scorefilter.models.model import MAX_DIM, Model
 from scorefilter.models.prior import PriorSamples
 from scorefilter.numerics.memory import total_memory
@@ -88,8 +89,4 @@ class Whole:
 
     def member(self, row: int) -> Analysed:
         """Return what gives an analysed member."""
-        return partial(self._fields, self.x[row].numpy())
-
-    def _fields(self, x: np.ndarray) -> list[np.ndarray]:
-        parts = zip(self.geometry.parts, self.geometry.slices, strict=True)
-        return [field.unpack(x[rows], ()).values for field, rows in parts]
+        return partial(arrays_of, self.geometry.parts, self.x[row].numpy())

@@ -16,7 +16,16 @@ from scorefilter.errors import InputError, warn
 from scorefilter.geometry.cf import MEMBER
 from scorefilter.geometry.fields import Fields
 from scorefilter.netcdf.files import NETCDF, is_netcdf
-from scorefilter.netcdf.values import PACKING, STALE, unpacked, valid_range, valid_values
+from scorefilter.netcdf.values import (
+    FILLS,
+    PACKING,
+    SCALING,
+    STALE,
+    VALIDITY,
+    unpacked,
+    valid_range,
+    valid_values,
+)
 from scorefilter.numerics.names import natural
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import values_of
@@ -161,7 +170,7 @@ def _packed(values: np.ndarray, attrs: Mapping[str, Any], kind: np.dtype) -> tup
         float(widest) if end is None or isinstance(end, str) else stored(end)
         for end, widest in zip(valid_range(attrs), (info.min, info.max), strict=True)
     )
-    fills = (attrs[key] for key in ("_FillValue", "missing_value") if key in attrs)
+    fills = (attrs[key] for key in FILLS if key in attrs)
     codes = {
         float(c) for fill in fills for c in np.ravel(fill).astype(float).astype(kind).astype(own)
     }
@@ -222,9 +231,9 @@ def _loosened(variable: xr.Variable) -> xr.Variable:
     valid range, it would be read as missing.
     """
     encoding, attrs = variable.encoding, variable.attrs
-    dropped = {*STALE, "valid_range", "valid_min", "valid_max"}
+    dropped = {*STALE, *VALIDITY}
     whole = np.dtype(encoding.get("dtype", float)).kind != "f"
-    if whole or {"scale_factor", "add_offset"} & encoding.keys():
+    if whole or SCALING & encoding.keys():
         dropped |= {"dtype", *PACKING}
     elif np.array_equal(valid_values(variable), variable.values, equal_nan=True):
         dropped = set(STALE)

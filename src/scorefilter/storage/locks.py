@@ -1,5 +1,6 @@
 """Keeping two runs or analyses away from the same files."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,15 @@ LOCK_SECONDS = 2.0
 
 class Busy(InputError):
     """Another process or thread holds the lock."""
+
+
+def make_writable(folder: Path, setting: str) -> None:
+    """Make a folder, or raise `InputError` about a setting if no file can be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{setting} cannot be written ({error.strerror}).") from None
 
 
 def locked(folder: Path) -> AbstractContextManager[None]:

@@ -104,7 +104,7 @@ def _by_field(
     found = {name: variable for name, variable in variables.items() if name not in dropped}
     for field, rows, stored in zip(fields.parts, fields.slices, layout.templates, strict=True):
         dims, attrs = results.variables[stored["mask"]].dims, field.template.attrs
-        places = field.unpack(np.arange(rows.start, rows.stop), ()).values
+        places = field.unpack(np.arange(rows.start, rows.stop))
         places = np.nan_to_num(places, nan=-1).astype(int)
         for name, variable in flat.items():
             own = _split(variable, "variable", dict(zip(dims, places.shape, strict=True)), places)
