@@ -5,6 +5,7 @@ network: ${network}
 warm_start: ${warm_start}
 precision: ${trainer.precision}
 samples: ${default:ConditionalFilter} # members, at least 8
+surrogates: ${default:ConditionalFilter} # extra members, which the model's cheap surrogate forecasts
 train_steps: ${default:ConditionalFilter} # most optimiser steps in a filtering step; 0 freezes a pretrained network, or leaves the network out
 pretrained: ${default:ConditionalFilter} # start from the network of this finished run or saved filter
 flow: ${default:ConditionalFilter} # false learns only a mean and a spread

@@ -2,6 +2,7 @@ _target_: scorefilter.HybridEnKF
 name: hybrid # its label, and its key in a preset's tuning
 guard: ${guard}
 samples: ${default:HybridEnKF} # members
+surrogates: ${default:HybridEnKF} # extra members, which the model's cheap surrogate forecasts
 inflation: ${default:HybridEnKF} # factor on the anomalies after an update, or auto
 relaxation: ${default:HybridEnKF} # share of the lost spread to give back, from 0 to 1
 radius: ${default:HybridEnKF} # of the members' taper, in the geometry's units; null fits it, inf is no taper

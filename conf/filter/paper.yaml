@@ -13,6 +13,7 @@ network: ${network}
 warm_start: ${warm_start}
 precision: ${trainer.precision}
 samples: ${default:PaperFilter} # J, the ensemble's size
+surrogates: ${default:PaperFilter} # cheap members, which need gaussian=true
 sampler: ${default:PaperFilter} # exponential, or euler as in the paper
 sampler_steps: ${default:PaperFilter} # K, the steps of the reverse SDE; euler needs 100 or more
 space: ${default:PaperFilter} # the variables that are diffused: state, observed, or auto

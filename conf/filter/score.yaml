@@ -12,6 +12,7 @@ network: ${network}
 warm_start: ${warm_start}
 precision: ${trainer.precision}
 samples: ${default:ScoreFilter} # J, the ensemble's size
+surrogates: ${default:ScoreFilter} # extra members, which the model's cheap surrogate forecasts
 sampler: ${default:ScoreFilter} # exponential, or euler as in the paper
 sampler_steps: ${default:ScoreFilter} # K, the steps of the reverse SDE; euler needs 100 or more
 space: ${default:ScoreFilter} # the variables that are diffused: state, observed, or auto

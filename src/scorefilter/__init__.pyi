@@ -38,6 +38,7 @@ from .geometry.points import Points as Points
 from .io.fields.unflatten import as_fields as as_fields
 from .io.records import read_records as read_records
 from .io.tables import read_table as read_table
+from .models.builtin.aquifer import aquifer as aquifer
 from .models.builtin.basin import basin as basin
 from .models.builtin.bearing import bearing as bearing
 from .models.builtin.double_well import double_well as double_well

@@ -12,9 +12,10 @@ from scorefilter.filters.conditional.correction import corrected
 from scorefilter.filters.conditional.features import Features, update_climate
 from scorefilter.filters.conditional.layout import Layout
 from scorefilter.filters.conditional.memory import Memory
-from scorefilter.filters.conditional.pairs import Pairs
+from scorefilter.filters.conditional.pairs import Pairs, Simulated
 from scorefilter.filters.conditional.transport import Transport
 from scorefilter.filters.conditional.trust import RealSkill, Skill, replaces
+from scorefilter.filters.covariance.gain import Departures
 from scorefilter.geometry.windows import taper
 from scorefilter.numerics.random import normal, stream
 
@@ -32,8 +33,10 @@ def late(results, name="rmse"):
 
 
 def pairs_of(model, x, y, radius):
-    nudge = 0.1 * normal((1, len(y)), stream(0, 0, "nudge")).sign()
-    return Pairs.of(x, sf.Likelihood(model.sensors, y, 1.0), radius, nudge, stream(0, 0, "pairs"))
+    """Return the pairs of a base that leaves no member out, so that the LETKF stands in."""
+    likelihood = sf.Likelihood(model.sensors, y, 1.0)
+    simulated = Simulated.of(x, likelihood, stream(0, 0, "pairs"))
+    return Pairs.of(x, likelihood, simulated, Departures(x[None][:0], x[:0]), radius)
 
 
 def judged(pairs, corrections):
@@ -148,12 +151,12 @@ def test_the_bases_response_to_a_nudge_is_the_difference_of_two_analyses(setting
     generator, model = stream(0, 0, "test"), sf.linear(12, ring=True, obs_std=0.7)
     state = State(1.0, normal((9, 12), generator).cumsum(1))
     y, nudge = normal((12,), generator), normal((1, 12), generator)
-    filter = sf.HybridEnKF(**settings)
+    filter, asked = sf.HybridEnKF(**settings), Departures(nudge[None][:0], nudge)
     (first, _, response), (second, *_) = (
-        filter.respond(model, state, sf.Likelihood(model.sensors, v, 1.0), generator, nudge)
+        filter.respond(model, state, sf.Likelihood(model.sensors, v, 1.0), generator, None, asked)
         for v in (y, y + nudge[0])
     )
-    assert torch.allclose(response[0], (second.samples - first.samples).mean(0))
+    assert torch.allclose(response.shared[0], (second.samples - first.samples).mean(0))
 
 
 @pytest.mark.parametrize(("mixing", "localised"), [(0.0, True), (0.1, False)])
@@ -200,8 +203,9 @@ def test_a_correction_that_ignores_the_reading_does_not_move_the_mean():
         base = State(
             1.0, pairs.mean + pairs.wide.whole[0] + pairs.residuals - pairs.residuals.mean(0)
         )
-        memory, response = Memory(real=RealSkill(1e6, 1e6, 1.0)), pairs.wide.whole[:2].diff(dim=0)
-        state, info = corrected(base, response, transport, memory, 1.0)
+        memory = Memory(real=RealSkill(1e6, 1e6, 1.0))
+        increments = Departures(pairs.wide.own[None][:0], pairs.wide.whole)
+        state, info = corrected(base, increments, transport, memory, 1.0)
         assert info["learned"] == pytest.approx(1, abs=1e-4) and not memory.moves
         assert (state.samples - base.samples).abs().max() < 1e-6
         found.append(transport.members()[0])

@@ -10,9 +10,6 @@ from scipy.stats import multivariate_normal
 
 import scorefilter as sf
 from scorefilter.filters.covariance import archive, tiles
-from scorefilter.filters.covariance.hybrid import Hybrid, Part
-from scorefilter.filters.covariance.space import space_of
-from scorefilter.filters.covariance.tuning import Tuning
 from scorefilter.numerics.random import stream
 
 FIXED = {"radius": 2.0, "archive_radius": 4.0, "member_weight": 0.3, "archive_weight": 0.9}
@@ -127,22 +124,17 @@ def test_tiles_cover_the_state_at_a_cost_that_is_linear(share, reach):
     assert work[1] < 5.5 * work[0]
 
 
-def test_the_fit_finds_the_weights_and_radius_that_made_the_innovations(monkeypatch):
-    # These are a seventh and seven times what the members suggest, which the usual prior rules out.
-    monkeypatch.setattr("scorefilter.filters.covariance.tuning.PRECISION", 1.0)
+@pytest.mark.slow
+def test_the_fit_finds_the_weight_and_radius_that_made_the_innovations():
     rng, grid = np.random.default_rng(3), sf.Grid(40)
     model, points = still(geometry=grid, obs_std=0.3), grid.coordinates
-    states = [smooth(rng, count, points, 6.0) for count in (10, 60)]
-    P = 0.5 * rho(points, points, 3) * np.cov(states[0].T)
-    P += 2.0 * rho(points, points, 15) * np.cov(states[1].T)
-    law = multivariate_normal(cov=P + 0.09 * np.eye(40), seed=0)
-    parts = [Part.of(torch.tensor(x - x.mean(0)), -torch.tensor(x)) for x in states]
-    tuning, fixed = Tuning(), (None, None, None, 15.0)
-    for step, d in enumerate(torch.tensor(law.rvs(150))):
-        d[0] += 1e6 * (step == 10)  # One gross error must not freeze it.
-        likelihood = sf.Likelihood(model.sensors, d, 1.0)
-        tuning = tuning.updated(Hybrid.of(parts, d, likelihood, space_of(grid)), fixed)
-    assert np.ravel(tuning.settings(fixed)) == pytest.approx([0.5, 3, 2, 15], rel=0.25)
+    x, climate = smooth(rng, 4, points), smooth(rng, 60, points, 12.0)
+    P = 2.0 * rho(points, points, 4) * np.cov(climate.T)
+    y = x.mean(0) + multivariate_normal(cov=P + 0.09 * np.eye(40), seed=0).rvs(150)
+    y[10, 0] += 1e6  # One gross error must not freeze it.
+    filter = sf.HybridEnKF(samples=4, member_weight=0, climatology=climate, inflation=1.0)
+    _, info = analyses(model, filter, [x] * 150, y)
+    assert [info["archive_weight"], info["archive_radius"]] == pytest.approx([2, 4], rel=0.25)
 
 
 def test_a_lone_station_reaches_as_far_as_the_members_correlations():
@@ -222,6 +214,8 @@ def test_the_archive_is_bounded_and_spans_the_run():
     kept = None
     for step in range(1, 301):
         kept = archive.extended(kept, torch.full((20, 3), float(step)), 400, step)
+    assert kept.archive_owners.bincount().tolist() == [20] * 20
+    kept = kept.archive
     assert kept.shape == (400, 3) and kept.max() == 300 and 30 < kept.min() < 150
     assert archive.usual_capacity(10**6) * 10**6 <= archive.MAX_VALUES
 

@@ -305,7 +305,7 @@ def test_no_tensor_is_made_off_the_generators_device_and_every_run_is_counted(ra
             )
     assert state.samples.is_cpu
     assert info["recovered"]
-    assert sum(runs) == sum(members)
+    assert runs["forecasts"] == sum(members)
 
 
 @pytest.mark.parametrize(

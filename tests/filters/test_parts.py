@@ -115,7 +115,7 @@ def test_training_the_warm_start_and_the_width_each_change_the_estimates(model, 
 @pytest.mark.parametrize("kind", [sf.ScoreFilter, sf.ConditionalFilter])
 def test_a_cold_start_changes_neither_the_replay_nor_the_random_draws(kind):
     def memories(warm_start):
-        steps, filter = [], kind(samples=12, train_steps=2, warm_start=warm_start)
+        steps, filter = [], kind(samples=12, train_steps=2, radius=10, warm_start=warm_start)
         results = sf.assimilate(sf.lorenz96(), filter=filter, steps=3, observers=[steps.append])
         memory = steps[-1].state.memory
         replay = memory["field"]["folds"] if "field" in memory else memory["conditional"]["replay"]

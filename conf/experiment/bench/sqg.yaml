@@ -12,4 +12,5 @@ tuning:
   letkf_n100: *letkf_many
   letkf: { samples: 20, radius: 1560.0, relaxation: 0.6, inflation: 1.0 }
   conditional: { samples: 20 }
+  score_moment: { samples: 20 }
   ensf: { samples: 20, sampler_steps: 20, noise_floor: 1.0, final_alpha: 0.05 }

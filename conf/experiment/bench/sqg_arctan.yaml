@@ -16,4 +16,4 @@ tuning:
   letkf: { samples: 20, radius: 1250.0, relaxation: 0.8, inflation: 1.0, regulated: true }
   conditional: { samples: 20 }
   ensf: { samples: 20, sampler_steps: 100 }
-  letkf_inverted: { samples: 20, radius: 1250.0, relaxation: 0.6, inflation: 1.0, regulated: true }
+  letkf_inverted: { samples: 20, radius: 940.0, relaxation: 0.6, inflation: 1.0, regulated: true }

@@ -44,7 +44,7 @@ def _relative_time(trials: Trials, row: Row, results: list[Result], extra: list[
     """Return the CPU time of a step over that of the benchmark's usual filter, on seed 0."""
     others = {other.label: other for other in rows(row.benchmark)}
     usual = next(others[label] for label in YARDSTICKS if label in others)
-    if row.peer is not None or "failed" in results[0]:
+    if row.peer is not None or "seconds" not in results[0]:
         return ""
     yardstick = _run(trials, usual, 1, extra)[0].get("seconds")
     return f"{results[0]['seconds'] / yardstick:.1f}" if yardstick else ""

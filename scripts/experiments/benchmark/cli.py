@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dapper", type=Path, metavar="PYTHON", help="the Python of an environment with DAPPER")
     add("--nedas", type=Path, metavar="PYTHON", help="the same for NEDAS, with numba")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides, such as steps=20")
+    add("--device", default="cpu", help="of the runs of accuracy and tune, such as cuda")
     add("--publish", type=Path, metavar="DIR", help="store accuracy's rows in DIR/results.json too")
     return parser
 
@@ -100,7 +101,7 @@ def _measure(args: argparse.Namespace) -> str:
     os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
     torch.set_num_threads(1)
-    trials = Trials(args.out, args.dapper and args.dapper.absolute())
+    trials = Trials(args.out, args.dapper and args.dapper.absolute(), args.device)
 
     def wanted(names: Sequence[str]) -> list[str]:
         found = [name for name in names if any(fnmatchcase(name, only) for only in args.only)]

@@ -14,6 +14,7 @@ from statistics import median
 import numpy as np
 import torch
 
+from experiments.benchmark.rows import rows
 from experiments.benchmark.timing import peak_bytes
 from experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
 from scorefilter.api import assimilate
@@ -41,14 +42,15 @@ FIXED = {
 }
 RADIUS, CELLS_A_STATION = 4.0, 16
 # (filter, whether stations replace a reading of every variable): cells along a side.
-SIZES = {("letkf", False): (64, 512), ("letkf", True): (64, 512), ("score", True): (32, 128)}
-SIZES["hybrid", True] = SIZES["conditional", True] = (64, 256)
+SIZES = {("letkf", False): (64, 512), ("letkf", True): (64, 512)}
+SIZES["hybrid", True] = SIZES["conditional", True] = SIZES["score", True] = (64, 256)
 CLASSES = {
     "letkf": "LETKF",
     "score": "ScoreFilter",
     "hybrid": "HybridEnKF",
     "conditional": "ConditionalFilter",
 }
+TIMED = ("letkf", "hybrid", "conditional", "score_moment", "hybrid, 80 surrogates")
 SLEEP, WORKERS, MEMBERS, STEPS = 0.05, 8, 24, 20
 
 
@@ -57,27 +59,40 @@ def _stored(trials: Trials, filter: str, measure: Callable[[], Result], **key: o
     return trials.stored({"filter": {"_target_": f"scorefilter.{filter}"}, **key}, measure)
 
 
+@torch.no_grad()
+def _split(overrides: list[str]) -> Result:
+    """Return the mean seconds of a forecast and of an analysis, after the first step."""
+    problem, filter = simulate(settings(overrides)), build_filter(compose_config(overrides))
+    model, generator, marks = problem.model, stream(0, 0, "filter"), []
+    state = filter.start(model, problem.start, generator)
+    for end, y in zip(problem.times.tolist(), np.asarray(problem.observations), strict=True):
+        began = time.process_time()
+        state = filter.predict(model, state, end, generator)
+        between = time.process_time()
+        state = filter.update(model, state, torch.from_numpy(y), generator)[0]
+        marks.append((between - began, time.process_time() - between))
+    return dict(zip(("forecast", "analysis"), np.mean(marks[1:] or marks, 0), strict=True))
+
+
 def share(trials: Trials, extra: list[str]) -> str:
-    """Time the forecast and the analysis of `letkf` on `bench/sqg`, after a first step."""
+    """Time the forecast and the analysis of `letkf` on `bench/sqg`."""
     overrides = ["experiment=bench/sqg", "filter=letkf", "steps=16", *extra]
-
-    @torch.no_grad()
-    def measure() -> Result:
-        problem, filter = simulate(settings(overrides)), build_filter(compose_config(overrides))
-        model, generator, marks = problem.model, stream(0, 0, "filter"), []
-        state = filter.start(model, problem.start, generator)
-        for end, y in zip(problem.times.tolist(), np.asarray(problem.observations), strict=True):
-            began = time.process_time()
-            state = filter.predict(model, state, end, generator)
-            between = time.process_time()
-            state = filter.update(model, state, torch.from_numpy(y), generator)[0]
-            marks.append((between - began, time.process_time() - between))
-        return dict(zip(("forecast", "analysis"), np.mean(marks[1:] or marks, 0), strict=True))
-
-    run = trials.stored({"split": True, **settings(overrides)}, measure)
+    run = trials.stored({"split": True, **settings(overrides)}, lambda: _split(overrides))
     cells = [run["forecast"], run["analysis"], run["analysis"] / run["forecast"]]
     header = ["Seconds a forecast", "Seconds an analysis", "Ratio"]
     return markdown(header, [[f"{cell:.2f}" for cell in cells]])
+
+
+def steps(trials: Trials, extra: list[str]) -> str:
+    """Time a step of our filters on `bench/sqg_sparse`, against one of `letkf`."""
+    known = {row.label: [*row.overrides, "steps=30", *extra] for row in rows("sqg_sparse")}
+    runs = {label: _split(known[label]) for label in TIMED}
+    usual = sum(runs["letkf"].values())
+    lines = [
+        [label, *(f"{v:.2f}" for v in run.values()), f"{sum(run.values()) / usual:.1f}"]
+        for label, run in runs.items()
+    ]
+    return markdown(["Filter", "Seconds a forecast", "An analysis", "Over the LETKF's step"], lines)
 
 
 def inflation(trials: Trials, extra: list[str]) -> str:
@@ -110,12 +125,14 @@ def _whole_run(name: str, scattered: bool, n: int) -> float:
         stations=stations if scattered else None,
         station_fields=(np.arange(count) % 2).tolist() if scattered else None,
     )
-    filter: Filter = LETKF(radius=RADIUS)
-    if name == "score":
-        filter = ScoreFilter(samples=20, radius=RADIUS, train_steps=0, sampler_steps=10)
-    # The hybrid filter's cost grows with its archive, which takes some steps to fill.
-    archiving = {"hybrid": HybridEnKF(), "conditional": ConditionalFilter(samples=20)}
-    assimilate(model, filter=archiving.get(name, filter), steps=12 if name in archiving else 2)
+    filters: dict[str, Filter] = {
+        "letkf": LETKF(radius=RADIUS),
+        "hybrid": HybridEnKF(),
+        "conditional": ConditionalFilter(samples=20),
+        "score": ScoreFilter(samples=20, sampler_steps=10),
+    }
+    # The covariance's cost grows with its archive, which takes some steps to fill.
+    assimilate(model, filter=filters[name], steps=12 if name in ("hybrid", "conditional") else 2)
     return time.process_time() - began
 
 
@@ -176,7 +193,13 @@ def workers(trials: Trials, extra: list[str]) -> str:
     return markdown(header, [[*cells, "identical" if run["same"] else "different"]])
 
 
-SECTIONS = {"share": share, "inflation": inflation, "size": size, "workers": workers}
+SECTIONS = {
+    "share": share,
+    "steps": steps,
+    "inflation": inflation,
+    "size": size,
+    "workers": workers,
+}
 
 
 def fields(trials: Trials, only: Iterable[str], extra: list[str]) -> str:

@@ -12,6 +12,7 @@ import torch
 
 from experiments.benchmark.accuracy import mean_and_error
 from experiments.benchmark.curves import save_curves
+from experiments.benchmark.localisation import learned, save_localisation
 from experiments.benchmark.maps import save_maps
 from experiments.benchmark.rows import FEW_MEMBERS, rows
 from experiments.benchmark.trial import Result, Trials, second_half, settings, simulate
@@ -94,6 +95,13 @@ def maps(trials: Trials, extra: list[str]) -> str:
         path = save_maps(problem, runs, trials.folder / f"{benchmark}.png")
         text += f"![{benchmark}]({path.name})\n"
     return text
+
+
+def localisation(trials: Trials, extra: list[str]) -> str:
+    """Draw what the covariance has learned after 50 steps of sparsely observed turbulence."""
+    problem = simulate(settings(["experiment=bench/sqg_sparse", "steps=50", *extra]))
+    path = save_localisation(learned(problem), trials.folder / "localisation.png")
+    return f"![The learned localisation]({path.name})\n"
 
 
 def ablations(trials: Trials, extra: list[str]) -> str:
@@ -224,6 +232,7 @@ def cost(trials: Trials, extra: list[str]) -> str:
 SECTIONS: dict[str, Callable[[Trials, list[str]], str]] = {
     "curves": curves,
     "maps": maps,
+    "localisation": localisation,
     "ablations": ablations,
     "wrong_model": wrong_model,
     "frozen": frozen,

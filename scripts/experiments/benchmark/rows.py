@@ -52,6 +52,7 @@ RELAXATION = [0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95]
 RADIUS = [1.5, 2.0, 3.0, 4.0, 5.0, 7.3, 10.0, 15.0, 25.0, 51.0, 100.0]
 RADIUS_IN_KM = [625.0, 940.0, 1250.0, 1560.0, 1875.0, 2500.0, 3750.0]
 RADIUS_IN_BASIN = [30.0, 40.0, 55.0, 70.0, 85.0, 100.0, 120.0, 150.0, 200.0, 300.0, 500.0]
+RADIUS_IN_AQUIFER = [300.0, 400.0, 550.0, 700.0, 900.0, 1200.0, 1600.0, 2200.0, 3000.0, 4500.0]
 LAG = [1, 2, 3, 4, 6]
 PARTICLES = {
     "jitter": [0.3, 0.5, 0.7, 0.9, 1.2, 1.6, 2.4],
@@ -80,15 +81,25 @@ ITERATIVE_PEERS: dict[str, dict[str, Any]] = {
 # The ablations are run where the network has something to add.
 HARD = ("lorenz63", "lorenz96_sparse")
 # The presets whose own ensembles are small.
-FEW_MEMBERS = ("basin_waves", "basin_tracer", "sqg", "sqg_sparse", "sqg_square", "sqg_arctan")
+FEW_MEMBERS: tuple[str, ...] = (
+    "basin_waves",
+    "basin_tracer",
+    "sqg",
+    "sqg_sparse",
+    "sqg_square",
+    "sqg_arctan",
+)
+FEW_MEMBERS += ("aquifer",)
 # These are scored over the whole run, as their authors do, and the others over its second half.
 SCORED_WHOLE = ("sqg_sparse", "sqg_square", "sqg_arctan")
 # Times are given over that of the first of these rows that a benchmark has.
 YARDSTICKS = ("letkf_inverted", "letkf", "enkf")
 # The LETKF with many members, whose error is the mark for a few to reach.
 MARK = "letkf_many"
-INVERTED = "experiments.benchmark.inverted.InvertedLETKF"
+INVERTED = "experiments.benchmark.inverted.Inverted"
 SMOOTHED = "lorenz96_sparse"
+# Here 80 surrogates are compared with the 10 further members that cost as much.
+CHEAP = "sqg_sparse"
 
 
 def rows(benchmark: str) -> list[Row]:
@@ -105,6 +116,7 @@ def rows(benchmark: str) -> list[Row]:
     placed, conditional = "letkf" in tuning, "filter=conditional"
     radii = RADIUS_IN_KM if benchmark.startswith("sqg") else RADIUS
     radii = RADIUS_IN_BASIN if benchmark.startswith("basin") else radii
+    radii = RADIUS_IN_AQUIFER if benchmark == "aquifer" else radii
     wide: dict[str, list[Any]] = {"inflation": INFLATION}
     # Inflation goes first: a filter that loses track would otherwise settle for too short a radius.
     local = {**wide, "radius": radii}
@@ -139,14 +151,24 @@ def rows(benchmark: str) -> list[Row]:
         if name == "ienkf" and benchmark in ITERATIVE_PEERS:
             add("ienkf in DAPPER", peer=ITERATIVE_PEERS[benchmark])
     if "letkf_inverted" in tuning:
-        inverted = ("filter=letkf", "filter.name=letkf_inverted", f"filter._target_={INVERTED}")
+        inverted = (
+            "filter=letkf",
+            "filter.name=letkf_inverted",
+            f"filter._target_={INVERTED}LETKF",
+        )
         add("letkf_inverted", *inverted, search={**local, "relaxation": RELAXATION})
+        add("hybrid_inverted", "filter=hybrid", f"filter._target_={INVERTED}Hybrid")
     for name, guidance in (("score", "damped"), ("score_moment", "moment")):
         if name in tuning:
             # On a field it tunes itself.
             score = ("filter=score", f"filter/guidance={guidance}")
             add(name, *score, search={} if placed else wide)
             add(f"{name}, no training", *score, "filter.train_steps=0")
+    if benchmark == CHEAP:
+        ours = [row for row in found if row.label in ("hybrid", "conditional", "score_moment")]
+        for row in ours:
+            add(f"{row.label}, 80 surrogates", *row.overrides[1:], "filter.surrogates=80")
+        add("hybrid, 30 members", "filter=hybrid", "samples=30")
     return found
 
 

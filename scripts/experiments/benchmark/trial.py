@@ -32,6 +32,8 @@ from scorefilter.storage.atomic import replacing
 
 FORMAT_VERSION = 2
 CURVES = ("rmse", "spread", "crps", "forecasts")
+# Fields in different units are judged by the first, or else by this one. The aquifer's is ln K.
+JUDGED = {"scorefilter.aquifer": 1}
 
 Result = dict[str, Any]
 
@@ -94,10 +96,12 @@ class Trials:
 
     Attributes:
         dapper: The Python of an environment that has DAPPER.
+        device: Where our filters run. Only runs on the CPU are timed.
     """
 
     folder: Path
     dapper: Path | None = None
+    device: str = "cpu"
 
     def _path(self, key: dict[str, Any]) -> Path:
         text = json.dumps(_departures(key), sort_keys=True)
@@ -121,7 +125,7 @@ class Trials:
         cfg = compose_config(overrides)
         chosen = _settings(cfg)
         keep = self._path(chosen).with_suffix("")
-        return self.stored(chosen, lambda: _run(build_filter(cfg), chosen, keep))
+        return self.stored(chosen, lambda: _run(build_filter(cfg), chosen, keep, self.device))
 
     def network(self, overrides: Sequence[str]) -> Path:
         """Return the folder, for `pretrained`, of what that run of `conditional` learned."""
@@ -172,11 +176,12 @@ class Trials:
             return json.loads((folder / "result.json").read_text())
 
 
-def _run(filter: Filter, chosen: dict[str, Any], keep: Path) -> Result:
+def _run(filter: Filter, chosen: dict[str, Any], keep: Path, device: str) -> Result:
     smooth = chosen.get("smooth", False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FilterWarning)
-        run = Assimilation(simulate(chosen), filter, seed=chosen["seed"], smooth=smooth)
+        options = {"seed": chosen["seed"], "smooth": smooth, "device": device}
+        run = Assimilation(simulate(chosen), filter, **options)
         filter.prepare()
         began = time.process_time()
         try:
@@ -187,15 +192,14 @@ def _run(filter: Filter, chosen: dict[str, Any], keep: Path) -> Result:
         except FilterError as error:
             result: Result = {"failed": str(error)}
         else:
-            result = {"seconds": spent / run.recorder.count}
+            result = {"seconds": spent / run.recorder.count} if device == "cpu" else {}
             if "conditional" in state.memory:
                 learned = Memory.read(state.memory["conditional"]).reusable().stored()
                 keep.mkdir(parents=True, exist_ok=True)
                 save_state(keep, 0, 0, replace(state, memory={"conditional": learned}))
-            # Fields in different units are judged by the first, which is the one that is read.
-            arrays = run.recorder.arrays
-            first = {n: arrays[f"field_{n}"][:, 0] for n in CURVES if f"field_{n}" in arrays}
-            result |= {name: (arrays | first)[name].tolist() for name in CURVES}
+            arrays, field = run.recorder.arrays, JUDGED.get(chosen["model"]["_target_"], 0)
+            own = {n: arrays[f"field_{n}"][:, field] for n in CURVES if f"field_{n}" in arrays}
+            result |= {name: (arrays | own)[name].tolist() for name in CURVES}
             if state.log_weights is None and chosen["model"]["_target_"].endswith("sqg"):
                 result["last_mean"] = state.samples.mean(0).tolist()
             if smooth:

@@ -1,7 +1,7 @@
 """What the filters that train a network have in common."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,12 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
-from scorefilter.filters.base import Filter, Info
+from scorefilter.filters.base import Info
+from scorefilter.filters.covariance.denoising import Denoising
+from scorefilter.filters.covariance.flow import FlowNetwork
+from scorefilter.filters.covariance.localisation import Localisation
+from scorefilter.filters.covariance.surrogates import WithSurrogates
+from scorefilter.filters.covariance.training import Carried, Teacher
 from scorefilter.geometry.canvas import Canvas
 from scorefilter.models.model import Model
 from scorefilter.networks.choice import Network
@@ -31,7 +36,7 @@ def grid_of(model: Model) -> Canvas | None:
 
 
 @dataclass(kw_only=True)
-class LearnedFilter(Filter):
+class LearnedFilter(WithSurrogates):
     """A filter whose network a Lightning Trainer retrains at every step.
 
     Args:
@@ -83,6 +88,7 @@ class LearnedFilter(Filter):
         return vars(self) | {"_networks": {}, "_learners": {}}
 
     def check(self, model: Model) -> None:
+        super().check(model)
         if isinstance(self.network, Network):
             self.network.convolves(grid_of(model) is not None, preferred=False)
         else:
@@ -100,26 +106,53 @@ class LearnedFilter(Filter):
         self, model: Model, device: torch.device, weights: list[Tensor] | None = None
     ) -> ScoreNetwork:
         """Return the filter's network for this model, holding `weights` if they are given."""
+        network = self._cached("score", model, device, self.build)
+        if weights is not None:
+            network.load(weights)
+        return network
+
+    def teacher(self, model: Model, device: torch.device) -> Teacher | None:
+        """Return the covariance with its network, and Lightning to train it; None without one."""
+        if not self.train_steps or model.geometry is None:
+            return None
+
+        def fit(task: Denoising, carried: Carried, steps: int, rate: float) -> Carried:
+            learner = self._learner(task.localisation, device, ())
+            return learner.fit(task, carried, task.generator, steps, rate)[0]
+
+        return Teacher(self.localisation_for(model, device), fit)
+
+    def localisation_for(self, model: Model, device: torch.device) -> Localisation:
+        """Return the learned part of the covariance, for a model with a geometry."""
+
+        def build(model: Model) -> Localisation:
+            assert model.geometry is not None
+            flow = FlowNetwork(model.geometry.canvas, self.width)
+            return Localisation(model.geometry.fields, flow)
+
+        found = self._cached("covariance", model, device, build)
+        assert isinstance(found, Localisation)
+        return found
+
+    @property
+    def width(self) -> int | None:
+        """The width of the covariance's network, or None for the usual one."""
+        return self.network.width if isinstance(self.network, Network) else None
+
+    def _cached(
+        self, role: str, model: Model, device: torch.device, build: Callable[[Model], ScoreNetwork]
+    ) -> ScoreNetwork:
         sensors, geometry = model.sensors, model.geometry
         # Two masks of one size differ in their canvas, and only its identity is cheap to compare.
         mask = geometry if geometry is not None and geometry.canvas.masked else None
         layout = (model.dim, repr(geometry), mask, sensors.size * sensors.fixed)
-        key = (
-            *layout,
-            sensors.placed,
-            sensors.reads_parameters,
-            device,
-            self.network,
-            self.precision,
-        )
+        reading = (sensors.placed, sensors.reads_parameters)
+        key = (role, *layout, *reading, device, self.network, self.precision)
         if key not in self._networks:
             dtype = torch.float64 if self.precision == "64-true" else torch.float32
             with torch.inference_mode(False):
-                self._networks[key] = self.build(model).to(device, dtype).eval()
-        network = self._networks[key]
-        if weights is not None:
-            network.load(weights)
-        return network
+                self._networks[key] = build(model).to(device, dtype).eval()
+        return self._networks[key]
 
     def fit(
         self,
@@ -132,19 +165,20 @@ class LearnedFilter(Filter):
         learning_rate: float | None = None,
     ) -> tuple[dict[str, Any], Info]:
         """Train `network` on `task`, and return what to carry forward and the diagnostics."""
+        learner = self._learner(network, generator.device, self.callbacks)
+        rate = learning_rate or self.learning_rate or network.learning_rate
+        return learner.fit(task, carried, generator, budget, rate, patience)
+
+    def _learner(
+        self, network: ScoreNetwork, device: torch.device, callbacks: Sequence[Any]
+    ) -> "Learner":
         from scorefilter.training.learner import Learner
 
-        key = (network, self.warm_start, *map(id, self.callbacks))
+        key = (network, self.warm_start, *map(id, callbacks))
         if key not in self._learners:
-            self._learners[key] = Learner(
-                network,
-                generator.device,
-                self.precision,
-                self.warm_start,
-                self.callbacks,
-            )
-        rate = learning_rate or self.learning_rate or network.learning_rate
-        return self._learners[key].fit(task, carried, generator, budget, rate, patience)
+            options = (self.precision, self.warm_start, callbacks)
+            self._learners[key] = Learner(network, device, *options)
+        return self._learners[key]
 
     def autocast(self, device: torch.device) -> AbstractContextManager[Any]:
         """Return the context in which the network runs outside the Trainer."""

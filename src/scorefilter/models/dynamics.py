@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -29,13 +29,13 @@ STEP_TOLERANCE = 1e-3
 MAX_STEPS_IN_A_GAP = 1_000_000
 
 
-_runs: ContextVar[list[float] | None] = ContextVar("runs", default=None)
+_runs: ContextVar[dict[str, float] | None] = ContextVar("runs", default=None)
 
 
 @contextmanager
-def counting_runs() -> Iterator[list[float]]:
-    """Yield a list that gains, for each forecast made, its members times its intervals."""
-    runs: list[float] = []
+def counting_runs() -> Iterator[dict[str, float]]:
+    """Yield tallies that gain, for each forecast made, its members times its intervals."""
+    runs: dict[str, float] = {"forecasts": 0}
     token = _runs.set(runs)
     try:
         yield runs
@@ -77,6 +77,8 @@ class Dynamics:
         noise_dim: Columns of the N(0, I) argument `noise`, for a function that takes it.
         free: Parameters held in the last columns of the state, with the standard deviation of
             their random walk over one interval.
+        surrogate: A cheap transition on the same state.
+        tally: The name under which `counting_runs` counts its forecasts.
         bounds: Limits that hold after every step, and for every state that `function` gets.
     """
 
@@ -90,6 +92,15 @@ class Dynamics:
     controls: Controls | None = None
     free: Mapping[str, float] = field(default_factory=dict)
     bounds: Bounds | None = None
+    surrogate: UserFunction | None = None
+    tally: str = "forecasts"
+
+    def cheap(self) -> "Dynamics":
+        """Return the surrogate's dynamics. Beside a drift, it takes a whole interval at a time."""
+        assert self.surrogate is not None
+        step = self.step if self.integrator is None else self.interval
+        changes = {"function": self.surrogate, "tally": "surrogate_forecasts"}
+        return replace(self, integrator=None, step=step, **changes)  # type: ignore[arg-type]
 
     def confine(self, x: Tensor) -> Tensor:
         """Return the states (samples, dim) within the bounds."""
@@ -134,7 +145,8 @@ class Dynamics:
     def count(self, members: int, start: float, end: float) -> None:
         """Add a forecast to the tally of `counting_runs`."""
         if (runs := _runs.get()) is not None:
-            runs.append(members * round((end - start) / self.interval, 6))
+            intervals = round((end - start) / self.interval, 6)
+            runs[self.tally] = runs.get(self.tally, 0) + members * intervals
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         """Return the states (samples, dim) at `end`. Without `draw`, ω is zero."""

@@ -69,6 +69,9 @@ class Model(Portable):
         dt: The observation interval.
         transition: Returns the states one step later. Give this or `drift`.
         drift: Returns dx/dt.
+        surrogate: A cheap stand-in for the dynamics, such as a coarse model or an emulator, for a
+            filter's `surrogates`. It is called as `transition` is, or once an interval beside a
+            `drift`, and gets the same additive noise.
         integrator: "rk4", "euler", or a function (f, x, t, dt) that calls f(x, t).
         substeps: Steps in one observation interval.
         process_std, process_cov: Additive noise over one interval, or a function of t giving it.
@@ -152,6 +155,7 @@ class Model(Portable):
         schedule: Any = None,
         start_time: Any = None,
         time_unit: str | None = None,
+        surrogate: Callable[..., Any] | None = None,
     ) -> None:
         if geometry is not None and not isinstance(geometry, Geometry):
             raise InputError(f"geometry must be a Grid, Points or Fields, not {geometry!r:.60}.")
@@ -206,7 +210,15 @@ class Model(Portable):
             function.check(geometry, dim, role)
             noise_dim = 1  # Its only use for noise is to make a seed.
         self.partial = isinstance(function, BlackBox) and function.numbered
+        if isinstance(surrogate, OnDatasets):
+            surrogate = surrogate.on(geometry, noise_dim is None)
+        if isinstance(surrogate, Command):
+            surrogate.check(geometry, dim, "transition")
+        cheap = None
+        if surrogate is not None:
+            cheap = UserFunction("surrogate", surrogate, SUPPLIED, constants)
         self.dynamics = Dynamics(
+            surrogate=cheap,
             function=UserFunction(role, function, SUPPLIED, constants),
             integrator=integrator if transition is None else None,
             interval=self.dt,
@@ -238,7 +250,12 @@ class Model(Portable):
         taken = {*self.dynamics.noise.constants, *self.sensors.noise.constants}
         if schedule is not None and self.sensors.instruments is None:
             raise InputError("A schedule needs a model with a geometry that names no sensors.")
-        for part in (self.dynamics.function, self.sensors.function, self.sensors.instruments):
+        for part in (
+            self.dynamics.function,
+            cheap,
+            self.sensors.function,
+            self.sensors.instruments,
+        ):
             taken.update(part.wants if part else ())
         if unused := [name for name in constants if name not in taken]:
             warn(

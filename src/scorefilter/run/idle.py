@@ -31,6 +31,13 @@ def idle_settings(filter: Filter, results: xr.Dataset) -> list[Idle]:
     training = [field.name for field in fields(filter) if field.name in TRAINING]
     trained = filter.train_steps > 0 and steps != 0
     # Without training, only a pretrained network can have had a weight.
+    if not weight and _largest(results, "network_weight"):
+        names = tuple(name for name in training if name != "warm_start")
+        note = (
+            "The network's correction had no weight at any step, so "
+            f"{_listed(*names)} had no effect. Its terms of the covariance were in use."
+        )
+        return [Idle(note, _any_chosen(filter, *names))]
     if weight == 0 or (weight is None and not trained):
         cause = "had a weight of 0 at every step" if trained else "was never trained or used"
         budget = ["train_steps"] * (filter.train_steps > 0)
@@ -67,4 +74,4 @@ def _any_chosen(filter: LearnedFilter, *names: str) -> bool:
 
 
 def _listed(*names: str) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}"
+    return f"{', '.join(names)} and {names[-1]}"

@@ -17,6 +17,9 @@ LEARNED = 0.5
 PATIENCE = 100
 # A run warns so many times of rejected stations.
 MOST_NAMED = 5
+# A field has withered if its variance falls to this share while the number of updates doubles, from
+# 16 on. Observations of a field that does not change would leave a half.
+WITHERED = 0.2
 
 
 @dataclass
@@ -27,11 +30,15 @@ class Monitor(History):
         warned: The kinds that have been warned of.
         named: The stations whose rejection has been warned of.
         unlearned: For each parameter not yet learned, the variance that no information would leave.
+        octave: Each field's variance when the count was last a power of two.
+        chance: The share of a variance that chance correlations have left since then.
     """
 
     warned: list[str] = field(default_factory=list)
     named: list[str] = field(default_factory=list)
     unlearned: dict[str, float] = field(default_factory=dict)
+    octave: list[float] = field(default_factory=list)
+    chance: float = 1.0
 
     @classmethod
     def of(cls, model: Model) -> "Monitor":
@@ -72,6 +79,7 @@ class Monitor(History):
                 self._flag(kind, message)
         self.troubled = bool(found["lost"] or found["too_few"])
         self._follow_parameters(model, time, record)
+        self._follow_fields(model, time, record)
         return found
 
     def name_rejected(self, given: Observations, record: dict[str, Any]) -> None:
@@ -115,6 +123,27 @@ class Monitor(History):
                     del self.unlearned[name]
         if self.count == PATIENCE:
             self.finish(time)
+
+    def _follow_fields(self, model: Model, time: float, record: dict[str, Any]) -> None:
+        """Warn of a field that loses its spread to chance correlations while another keeps its own."""
+        if "field_spread" not in record or "withered" in self.warned:
+            return
+        self.chance *= min(1.0, record.get("variance_kept", 1.0))
+        if self.count < 16 or self.count.bit_count() > 1:
+            return
+        before, chance = np.array(self.octave), self.chance
+        self.octave, self.chance = np.square(record["field_spread"]).tolist(), 1.0
+        if not (varied := np.flatnonzero(before)).size:
+            return
+        left = np.array(self.octave)[varied] / before[varied]
+        if chance < 2 * left.min() < 2 * WITHERED and left.max() > 0.5:
+            assert model.geometry is not None
+            self.warned.append("withered")
+            warn(
+                f"By time {time:g} the field {model.geometry.names[varied[left.argmin()]]} keeps "
+                "losing its spread, no faster than chance correlations would remove it. If no "
+                "sensor reads it, that spread is far below its error. Use hybrid, or relaxation."
+            )
 
     def _flag(self, kind: str, message: str) -> None:
         if kind not in self.warned:

@@ -41,7 +41,7 @@ AXES |= {f"smoothed_{name}": AXES[name] for name in SMOOTHED_ARRAYS}
 # Names that a filter's own diagnostics cannot have.
 RESERVED = {
     *("mean", "std", "quantiles", "truth", "observations", "rank_histogram"),
-    *("seconds", "forecasts"),
+    *("seconds", "forecasts", "surrogate_forecasts"),
     *(*SCORES, "rmse_curve", "nis", "outlier", "lost", "too_few"),
     *("repeat", "time", "variable", "sensor", "quantile", "rank", "reads"),
     *(f"smoothed_{name}" for name in (*SCORES, *SMOOTHED_ARRAYS, "time")),

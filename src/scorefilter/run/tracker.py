@@ -68,7 +68,7 @@ class Tracker:
                 # A user's filter may update its samples in place.
                 kept.append(replace(forecast, samples=forecast.samples.clone()))
             found = analyse(self.filter, self.model, forecast, observations, self.generator)
-        record: dict[str, Any] = {"seconds": clock.perf_counter() - began, "forecasts": sum(runs)}
+        record: dict[str, Any] = {"seconds": clock.perf_counter() - began, **runs}
         self.state, self.y = found.state, found.y
         self.width: Tensor | None = found.info.pop("width", None)
         if self.chain is not None:

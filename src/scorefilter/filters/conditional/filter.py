@@ -22,9 +22,10 @@ from scorefilter.filters.conditional.correction import corrected
 from scorefilter.filters.conditional.features import Features, update_climate
 from scorefilter.filters.conditional.layout import Layout
 from scorefilter.filters.conditional.memory import Memory
-from scorefilter.filters.conditional.pairs import Pairs, local_radius
+from scorefilter.filters.conditional.pairs import Pairs, Simulated, local_radius
 from scorefilter.filters.conditional.training import RATE, train
 from scorefilter.filters.conditional.transport import Transport
+from scorefilter.filters.covariance.training import Teacher
 from scorefilter.filters.ensemble.hybrid import HybridEnKF
 from scorefilter.filters.ensemble.inflation import check_rotate
 from scorefilter.filters.ensemble.local import require_positions
@@ -38,12 +39,10 @@ from scorefilter.networks.choice import Network
 from scorefilter.networks.gated import Gated
 from scorefilter.networks.layers import ScoreNetwork
 from scorefilter.numerics import checks
-from scorefilter.numerics.random import normal, smoothed
+from scorefilter.numerics.random import smoothed
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.training.skill import MIN_GAIN
 
-# The real reading is nudged by this share of its noise, to see how the estimates follow it.
-NUDGE = 0.1
 # After this many steps without promise, the network is run at one step in so many.
 GRACE, WAIT = 40, 8
 # With this many members for each variable, there is no sampling error to mend.
@@ -123,11 +122,17 @@ class ConditionalFilter(LearnedFilter):
             )
         if self._stored.averaged:
             network = self.network_for(model, torch.device("cpu"))
-            pretrained.require_shapes(self.pretrained, self._stored, network)
+            pretrained.require_shapes(self.pretrained, self._stored.averaged, network)
+        if self._stored.covariance and model.geometry is not None:
+            network = self.localisation_for(model, torch.device("cpu"))
+            pretrained.require_shapes(self.pretrained, self._stored.covariance["weights"], network)
 
     def start(self, model: Model, time: float, generator: Generator) -> State:
         state = super().start(model, time, generator)
         stored = apply_to_collection(self._stored.stored(), Tensor, Tensor.to, generator.device)
+        if (learned := stored["covariance"]) and model.geometry is not None:
+            carried = {"weights": learned["weights"]}
+            state = state.remember(covariance={"carried": carried, "fits": 0})
         return state.remember(conditional=stored)
 
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
@@ -156,21 +161,24 @@ class ConditionalFilter(LearnedFilter):
         forecast = State(state.time, x, None, kept)
         memory.idle += 1
         awake = memory.idle <= GRACE or memory.idle % WAIT == 0
-        nudge = None
+        simulated = None
         if awake and (self.train_steps or memory.averaged):
-            nudge = NUDGE * likelihood.noise.colour(normal((1, likelihood.size), generator).sign())
-        state, tuned, response = self._base(placed).respond(
-            placed, forecast, likelihood, generator, nudge
-        )
+            simulated = Simulated.of(x, likelihood, generator)
+        teacher, asked = self.teacher(placed, x.device), simulated and simulated.departures
+        base = self._base(placed).respond(placed, forecast, likelihood, generator, teacher, asked)
+        state, tuned, increments = base
         info |= {name: tuned[name] for name in tuned if name.endswith(("radius", "weight"))}
+        if "network_weight" in tuned:
+            weights = state.memory["covariance"]["carried"]["weights"]
+            memory.covariance = {"width": self.width, "weights": weights}
         resampled = self._resampled(model, x, likelihood, memory, generator)
-        if nudge is not None:
+        if simulated is not None:
             radius = self.radius
             if radius is None and placed.geometry is not None and placed.sensors.placed:
                 radius = local_radius(placed.geometry, likelihood.size, tuned["radius"])
-            pairs = Pairs.of(x, likelihood, radius, nudge, generator)
+            pairs = Pairs.of(x, likelihood, simulated, increments, radius)
             transport, trained = self._learn(model, pairs, memory, generator)
-            state, judged = corrected(state, response, transport, memory, self.inflation)
+            state, judged = corrected(state, increments, transport, memory, self.inflation)
             info |= trained | judged
             if resampled is None and (judged["learned"] or memory.learning.exceeds(MIN_GAIN, 0)):
                 memory.idle //= 2
@@ -178,12 +186,22 @@ class ConditionalFilter(LearnedFilter):
             state, info["weighted"] = replace(state, samples=resampled), 1.0
         return state.remember(conditional=memory.stored()), info
 
+    def teacher(self, model: Model, device: torch.device) -> Teacher | None:
+        if self._stored.covariance and model.geometry is not None and not self.train_steps:
+            return Teacher(self.localisation_for(model, device), None)
+        return super().teacher(model, device)
+
+    @property
+    def width(self) -> int | None:
+        return self._stored.covariance.get("width", super().width)
+
     def _base(self, model: Model) -> HybridEnKF:
         """Return the filter whose analysis the network corrects."""
         ample, fixed = self.samples >= AMPLE * (model.dim + 1), self.inflation > 1
         radius = self.radius if model.sensors.placed else math.inf
         return HybridEnKF(
             samples=self.samples,
+            surrogates=self.surrogates,
             radius=radius,
             archive_radius=radius,
             archive=0 if ample else None,

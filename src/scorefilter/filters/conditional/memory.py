@@ -18,6 +18,7 @@ class Memory:
         layout: The network's shape, as `Layout.stored` gives it.
         climate: The running statistics that give the network's inputs their units.
         averaged: The running average of its weights, which the filter uses. Empty before a fit.
+        covariance: The `width` and the `weights` of the covariance's network, for another run.
         carried: What the warm start takes to the next fit.
         replay: The recent examples, as a pair of residuals and contexts for each step.
         fits: How many fits the network has had.
@@ -30,6 +31,7 @@ class Memory:
     layout: dict[str, Any] = field(default_factory=dict)
     climate: Climate | None = None
     averaged: list[Tensor] = field(default_factory=list)
+    covariance: dict[str, Any] = field(default_factory=dict)
     carried: dict[str, Any] = field(default_factory=dict)
     replay: list[list[Tensor]] = field(default_factory=list)
     fits: int = 0
@@ -54,5 +56,5 @@ class Memory:
 
     def reusable(self) -> "Memory":
         """Return the part that another run starts from: the network, and what members showed."""
-        kept = ("layout", "climate", "averaged", "fits", "learning", "moves")
+        kept = ("layout", "climate", "averaged", "covariance", "fits", "learning", "moves")
         return Memory(**{name: getattr(self, name) for name in kept})

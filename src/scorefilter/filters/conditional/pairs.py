@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from scorefilter.filters.conditional.left_out import Rows, everywhere, kalman, weighted
+from scorefilter.filters.covariance.gain import Departures
 from scorefilter.geometry.base import Geometry
 from scorefilter.geometry.windows import NODE_GAP
-from scorefilter.numerics.random import balanced
+from scorefilter.numerics.random import balanced, normal
 from scorefilter.observations.likelihood import Likelihood
 
+# The real observation is nudged by this share of its noise, to see how the estimates follow it.
+NUDGE = 0.1
 # On several axes the solves are most of the cost, and the network can mend coarser ones.
 COARSE_GAP = 0.8
 # With no archive to lean on, they get this share of the hybrid's radius. But they get at least so
@@ -30,6 +34,40 @@ def local_radius(geometry: Geometry, readings: int, fitted: float) -> float:
     return cell * 2 ** (round(4 * math.log2(length)) / 4)
 
 
+class Simulated(NamedTuple):
+    """An observation yⱼ simulated from each member xⱼ, and the real one.
+
+    Attributes:
+        predicted: (members, m) the anomalies of g(xⱼ).
+        errors: (members, m) yⱼ − g(xⱼ).
+        innovations: (4, m) y − ȳ for the real observation and a nudged one, and their negatives.
+    """
+
+    predicted: Tensor
+    errors: Tensor
+    innovations: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, likelihood: Likelihood, generator: Generator) -> "Simulated":
+        """Simulate them from the forecast x, (members, dim)."""
+        nudge = NUDGE * likelihood.noise.colour(normal((1, likelihood.size), generator).sign())
+        misfit = likelihood.ensemble_residual(x)
+        predicted, innovation = misfit.mean(0) - misfit, misfit.mean(0)
+        if likelihood.gaussian:
+            errors = likelihood.noise.colour(balanced(len(x), likelihood.size, generator, x))
+        else:
+            errors = likelihood.simulate(x, generator) - likelihood.y + misfit
+        innovations = torch.stack([innovation, innovation + nudge[0]])
+        return cls(predicted, errors, torch.cat([innovations, -innovations]))
+
+    @property
+    def departures(self) -> Departures:
+        """yⱼ − ȳ₋ⱼ and y − ȳ₋ⱼ for each member, and the `innovations`."""
+        shift = self.predicted / (len(self.predicted) - 1)
+        own = [self.predicted + shift + self.errors, self.innovations[0] + shift]
+        return Departures(torch.stack(own), self.innovations)
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Draws (xⱼ, yⱼ) of the joint law, written as xⱼ = m₋ⱼ + K₋ⱼ(yⱼ − ȳ₋ⱼ) + rⱼ.
@@ -39,12 +77,10 @@ class Pairs:
     Attributes:
         mean: (dim,) the mean of all members.
         anomalies: (members, dim) the members less that mean.
-        predicted: (members, m) the anomalies of g(xⱼ).
-        errors: (members, m) yⱼ − g(xⱼ).
-        innovations: (4, m) y − ȳ for the real reading and the nudged one, and their negatives.
-        variance: (members + 1, dim) what the analysis leaves without each member, and with all.
-        wide, narrow: The Kalman increments at the localisation radius, and at half of it.
-        particle: The increments of tempered particle weights, at half of it.
+        predicted, errors, innovations: As in `Simulated`.
+        variance: (members + 1, dim) what an analysis leaves without each member, and with all.
+        wide: The Kalman increments.
+        narrow, particle: Those of an LETKF and of tempered particle weights, at a short radius.
     """
 
     likelihood: Likelihood
@@ -63,41 +99,34 @@ class Pairs:
         cls,
         x: Tensor,
         likelihood: Likelihood,
+        simulated: Simulated,
+        increments: Departures,
         radius: float | None,
-        nudge: Tensor,
-        generator: Generator,
     ) -> "Pairs":
-        """Simulate a reading from each member of the forecast x (members, dim), and analyse it."""
+        """Analyse the forecast x (members, dim), given the base's `increments` of the departures.
+
+        If the base left no member out, an LETKF at the `radius` stands in for it.
+        """
         # Subtracting a member first keeps a constant variable exactly constant.
         shifted = x - x[0]
         mean, anomalies = x[0] + shifted.mean(0), shifted - shifted.mean(0)
-        misfit = likelihood.ensemble_residual(x)
-        predicted, innovation = misfit.mean(0) - misfit, misfit.mean(0)
-        if likelihood.gaussian:
-            errors = likelihood.noise.colour(balanced(len(x), likelihood.size, generator, x))
-        else:
-            errors = likelihood.simulate(x, generator) - likelihood.y + misfit
-        innovations = torch.stack([innovation, innovation + nudge[0]])
-        innovations = torch.cat([innovations, -innovations])
-        columns = torch.cat([predicted, errors, innovations])
-        count, given = len(x), (anomalies, columns, likelihood)
+        count, given = len(x), (anomalies, torch.cat(simulated), likelihood)
         geometry = likelihood.sensors.geometry
         gap = NODE_GAP if geometry is None or geometry.extent[1] == 1 else COARSE_GAP
         half = (None if radius is None else radius / 2, 2 * gap)
-        found = everywhere(kalman, *given, radius, gap)
-        variance, wide = found.tensor_split([count + 1])
-        narrow = wide if radius is None else everywhere(kalman, *given, *half)[count + 1 :]
-        analyses = (wide, narrow, everywhere(weighted, *given, *half))
-        rows = (Rows(*part.tensor_split([count, 2 * count])) for part in analyses)
-        readings = (predicted, errors, innovations)
-        return cls(
-            likelihood,
-            mean,
-            anomalies,
-            *readings,
-            variance.clamp(min=0),
-            *rows,
-        )
+
+        def rows(found: Tensor) -> Rows:
+            return Rows(*found.tensor_split([count, 2 * count]))
+
+        variance, narrow = everywhere(kalman, *given, *half).tensor_split([count + 1])
+        if len(increments.own):
+            wide = torch.cat([*increments.own, increments.shared])
+        elif radius is None:
+            wide = narrow
+        else:
+            variance, wide = everywhere(kalman, *given, radius, gap).tensor_split([count + 1])
+        analyses = map(rows, (wide, narrow, everywhere(weighted, *given, *half)))
+        return cls(likelihood, mean, anomalies, *simulated, variance.clamp(min=0), *analyses)
 
     @property
     def kappa(self) -> float:

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from scorefilter.errors import InputError
 from scorefilter.filters.conditional.layout import Layout
 from scorefilter.filters.conditional.memory import Memory
@@ -84,9 +86,9 @@ def require_fit(source: Any, stored: Layout, needed: Layout, sized: dict[str, in
             raise InputError(f"The network in pretrained={source} does not fit: it {reason}.")
 
 
-def require_shapes(source: Any, learned: Memory, network: ScoreNetwork) -> None:
+def require_shapes(source: Any, weights: list[Tensor], network: ScoreNetwork) -> None:
     """Raise `InputError` unless the stored weights can be loaded."""
-    if [w.shape for w in learned.averaged] != [w.shape for w in network.tensors()]:
+    if [w.shape for w in weights] != [w.shape for w in network.tensors()]:
         raise InputError(
             f"The network in pretrained={source} does not fit: its weights have other shapes. "
             "Build the same network as that run did."

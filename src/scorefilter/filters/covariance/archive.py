@@ -4,15 +4,10 @@ Each anomaly is stored divided by its own day's spread, and comes back multiplie
 """
 
 import math
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
-from scorefilter.filters.covariance.hybrid import Part
-from scorefilter.filters.covariance.space import Space
-from scorefilter.numerics.chunks import by_rows
-from scorefilter.numerics.moments import standardise
 
 # Unless told otherwise, it holds this many anomalies, or fewer if they would exceed so many values.
 USUAL, MAX_VALUES = 400, 2**26
@@ -23,30 +18,32 @@ def usual_capacity(dim: int) -> int:
     return max(2, min(USUAL, MAX_VALUES // dim))
 
 
-def normalised(x: Tensor, space: Space | None) -> tuple[Tensor, Tensor]:
-    """Return the anomalies of x (members, dim) over their smoothed spread, and that (dim,)."""
-    unit, _, own = standardise(x)
-    spread = own if space is None else space.smoothed(own.square()).sqrt()
-    return unit.mul_(torch.where(own > 0, own / spread, 0)), spread
+class Archive(NamedTuple):
+    """The anomalies (count, dim), newest first, and the member (count,) that each came from."""
+
+    archive: Tensor
+    archive_owners: Tensor
+
+    @classmethod
+    def read(cls, memory: dict[str, Any]) -> "Archive | None":
+        """Return the archive in a state's memory. Version 0.3 did not record the members."""
+        if (anomalies := memory.get("archive")) is None:
+            return None
+        unknown = torch.full((len(anomalies),), -1, device=anomalies.device)
+        return cls(anomalies, memory.get("archive_owners", unknown))
 
 
-def extended(archive: Tensor | None, anomalies: Tensor, capacity: int, step: int) -> Tensor:
-    """Return the archive (at most `capacity`, dim) with some of today's anomalies put first.
+def extended(past: Archive | None, anomalies: Tensor, capacity: int, step: int) -> Archive:
+    """Return the archive of at most `capacity` rows, with some of today's anomalies put first.
 
     Forecasts of neighbouring steps are alike, so it takes few from many steps: capacity/(2·step)
     of them, counting from 1, and at least two. It so covers most of the run so far, and at most
-    capacity/2 steps. Single precision halves its memory.
+    capacity/2 steps. The members take turns. Single precision halves its memory.
     """
-    new = anomalies[: max(2, math.ceil(capacity / (2 * step)))].float()
-    return new if archive is None else torch.cat([new, archive[: capacity - len(new)]])
-
-
-def recalled(
-    anomalies: Tensor, mean: Tensor, unit: Tensor, residual: Callable[[Tensor], Tensor]
-) -> Part:
-    """Return the part of the states mean + unit · anomalies, for which `residual` is y − g(x).
-
-    Shapes: `anomalies` is (count, dim), and `mean` and `unit` are (dim,).
-    """
-    found = by_rows(lambda rows: residual(torch.addcmul(mean, rows.to(mean), unit)), anomalies)
-    return Part.of(anomalies, found, unit)
+    count = min(max(2, math.ceil(capacity / (2 * step))), len(anomalies))
+    first = 0 if past is None else past.archive_owners[0] + 1
+    owners = (first + torch.arange(count, device=anomalies.device).flip(0)) % len(anomalies)
+    new = Archive(anomalies[owners].float(), owners)
+    if past is None:
+        return new
+    return Archive(*(torch.cat([a, b[: capacity - count]]) for a, b in zip(new, past, strict=True)))

@@ -13,57 +13,55 @@ import torch
 from torch import Tensor
 
 from scorefilter.filters.covariance import tiles
-from scorefilter.filters.covariance.hybrid import Hybrid
+from scorefilter.filters.covariance.terms import Localised
 
 # A combination is left out if its spread is below these shares of its noise or the largest spread.
 FAINT, ROUNDING = 1e-6, 1e-10
 
 
-def merged(covariance: Hybrid) -> Hybrid:
-    """Return the covariance with crowded observations merged, if one solve cannot take them all.
+def merged(covariance: Localised, rows: Tensor) -> tuple[Localised, Tensor]:
+    """Merge crowded observations, in the covariance and in `rows` (..., m), if they are too many.
 
     Those at one point are merged first, which is exact. Those in one corner of a cell follow, and
     are then tapered by the distance to their centre.
     """
-    from scipy.spatial import KDTree
-
-    if covariance.space is None or len(covariance.points) <= tiles.MAX_READINGS:
-        return covariance
-    variables = covariance.space.variables
-    covariance = _by_group(covariance, covariance.points)
-    if len(covariance.points) <= tiles.MAX_READINGS:
-        return covariance
-    cells = variables[KDTree(variables).query(covariance.points)[1]]
-    return _by_group(covariance, np.hstack([cells, covariance.points > cells]))
+    if len(covariance.observations) > tiles.MAX_READINGS:
+        covariance, rows = _by_group(covariance, rows, covariance.observations.points)
+    points, space = covariance.observations.points, covariance.space
+    if space is None or len(points) <= tiles.MAX_READINGS:
+        return covariance, rows
+    fields = covariance.observations.fields.numpy(force=True)
+    cells = space.variables[space.nearest(points)[fields, np.arange(len(points))]]
+    return _by_group(covariance, rows, np.hstack([cells, points > cells]))
 
 
-def _by_group(covariance: Hybrid, labels: np.ndarray) -> Hybrid:
-    """Merge observations with equal rows of `labels`, where fewer combinations say as much."""
+def _by_group(covariance: Localised, rows: Tensor, labels: np.ndarray) -> tuple[Localised, Tensor]:
+    """Merge one field's observations with equal `labels`, where fewer combinations say as much."""
+    seen, correlation = covariance.observations, covariance.correlation
+    labels = np.column_stack([labels, seen.fields.numpy(force=True)])
     groups = np.unique(labels, return_inverse=True, axis=0)[1].ravel()
-    anomalies = torch.cat([part.predicted for part in covariance.parts])
-    merges = [*_merges(anomalies.T, groups)]
+    if groups.max() + 1 == len(groups):
+        return covariance, rows
+    predicted = [term.source.predicted for term in covariance.terms.values()]
+    merges = [*_merges(torch.cat([y.flatten(0, 1) for y in predicted]).T, groups)]
     if not merges:
-        return covariance
+        return covariance, rows
     alone = np.setdiff1d(np.arange(len(groups)), np.concatenate([i.ravel() for i, _, _ in merges]))
 
     def combined(values: Tensor) -> Tensor:
-        """Turn (rows, observations) into (rows, merged observations)."""
-        rows = values.T
-        parts = [(basis.mT @ rows[index])[kept] for index, basis, kept in merges]
-        return torch.cat([rows[alone], *parts]).T
+        """Turn (..., observations) into (..., merged observations)."""
+        columns = values.flatten(0, -2).T
+        parts = [(basis.mT @ columns[index])[kept] for index, basis, kept in merges]
+        return torch.cat([columns[alone], *parts]).T.unflatten(0, values.shape[:-1])
 
-    points, correlation = covariance.points, covariance.correlation
-    centres = [
-        points[index].mean(1).repeat(kept.sum(1).numpy(force=True), 0) for index, _, kept in merges
-    ]
-    return Hybrid(
-        tuple(replace(part, predicted=combined(part.predicted)) for part in covariance.parts),
-        combined(covariance.innovation[None])[0],
-        combined(covariance.nudges),
-        None if correlation is None else combined(combined(correlation).T),
-        np.concatenate([points[alone], *centres]),
-        covariance.space,
-    )
+    points, firsts = [seen.points[alone]], [alone]
+    for index, _, kept in merges:
+        counts = kept.sum(1).numpy(force=True)
+        points.append(seen.points[index].mean(1).repeat(counts, 0))
+        firsts.append(index[:, 0].repeat(counts))
+    seen = replace(seen.at(np.concatenate(firsts)), points=np.concatenate(points))
+    correlation = None if correlation is None else combined(combined(correlation).T)
+    return covariance.seeing(lambda own: combined(own.predicted), seen, correlation), combined(rows)
 
 
 def _merges(anomalies: Tensor, groups: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor, Tensor]]:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 # One solve takes at most this many readings, since it costs their cube.
-MAX_READINGS = 400
-# A tile's variables times its readings come to at most this, so that PHᵀ stays in the cache.
-MAX_ENTRIES = 2**18
+MAX_READINGS = 420
+# A problem is not cut up if its variables times its readings come to at most this.
+MAX_ENTRIES = 2**22
 # A tile that is wider than the readings reach is halved, unless it has no more of them than this.
 FEW = 32
 # Where readings crowd, those of a tile reach this many times as far from its centre as its corners.

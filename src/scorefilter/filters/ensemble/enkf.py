@@ -5,6 +5,7 @@ the ensemble transform of Bishop, Etherton and Majumdar (2001).
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Literal
 
 from torch import Generator, Tensor
@@ -12,7 +13,9 @@ from torch import Generator, Tensor
 from scorefilter.filters.base import Filter, Info, State
 from scorefilter.filters.ensemble.analysis import global_analysis
 from scorefilter.filters.ensemble.inflation import (
+    USUAL,
     adapted,
+    calibrated,
     check_inflation,
     check_rotate,
     relaxed,
@@ -63,21 +66,29 @@ class EnsembleFilter(Filter):
         return harmless if self.rotate == "auto" else bool(self.rotate)
 
     def factors(
-        self, forecast: State, analysis: Tensor, likelihood: Likelihood, freedom: float
+        self,
+        forecast: State,
+        analysis: Tensor,
+        likelihood: Likelihood,
+        freedom: float,
+        usual: float = USUAL,
     ) -> tuple[Tensor | float, State, Info]:
         """Return the factors on the analysis anomalies, the state's new memory, and diagnostics.
 
         An update with `freedom` degrees of freedom for signal also removes that share of the
         members' own from every variable, by chance correlations. `variance_kept` is what is left
-        of a variance that should have stayed the same, once the factors are applied.
+        of a variance that should have stayed the same, once the factors are applied. `usual` is as
+        for `adapted`, or 0 for members that were left out of their own gains.
         """
         x, info = forecast.samples, {}
         kept = max(0.0, 1 - freedom / (len(x) - 1))
         factor = relaxed(x, analysis, self.relaxation) if self.relaxation else 1.0
         root = kept**0.5 + self.relaxation * (1 - kept**0.5)
         if self.inflation == "auto":
-            found, memory = adapted(x, analysis, likelihood, forecast.memory.get("inflation"))
-            forecast, factor = forecast.remember(inflation=memory), factor * found
+            name = "inflation" if usual else "calibration"
+            adapt = partial(adapted, usual=usual) if usual else calibrated
+            found, memory = adapt(x, analysis, likelihood, forecast.memory.get(name))
+            forecast, factor = forecast.remember(**{name: memory}), factor * found
             info["inflation"] = typical = float(found.mean())
         else:
             factor, typical = factor * self.inflation, self.inflation

@@ -1,4 +1,4 @@
-"""The square-root EnKF under a hybrid covariance that tunes itself."""
+"""The EnKF under a covariance that tunes itself."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -9,29 +9,34 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.filters.base import Info, State
-from scorefilter.filters.covariance.archive import extended, normalised, recalled, usual_capacity
-from scorefilter.filters.covariance.crowds import merged
-from scorefilter.filters.covariance.gain import increments
-from scorefilter.filters.covariance.hybrid import Hybrid, Part, Setting
+from scorefilter.filters.covariance.archive import usual_capacity
+from scorefilter.filters.covariance.estimator import Estimate, Estimator
+from scorefilter.filters.covariance.forecast import Forecast
+from scorefilter.filters.covariance.gain import Departures
 from scorefilter.filters.covariance.space import Space, space_of
-from scorefilter.filters.covariance.tuning import Tuning
+from scorefilter.filters.covariance.surrogates import WithSurrogates
+from scorefilter.filters.covariance.training import Teacher
+from scorefilter.filters.covariance.update import updated
 from scorefilter.filters.ensemble.analysis import global_analysis, global_response
 from scorefilter.filters.ensemble.enkf import EnsembleFilter
-from scorefilter.filters.ensemble.inflation import spread_out
+from scorefilter.filters.ensemble.inflation import USUAL, spread_out
 from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.model import Model
 from scorefilter.models.prior import PriorSamples
 from scorefilter.numerics import checks
-from scorefilter.numerics.moments import centre
 from scorefilter.observations.likelihood import Likelihood
 
 
 @dataclass(kw_only=True)
-class HybridEnKF(EnsembleFilter):
-    """The square-root EnKF with the covariance P = p ρ(a) ∘ C_members + q ρ(b) ∘ C_archive.
+class HybridEnKF(WithSurrogates, EnsembleFilter):
+    """The EnKF with a covariance that is localised by scale and by field, and fitted as it runs.
 
-    The archive holds the filter's own past forecast anomalies, and ρ is a taper. Whichever of p,
-    q, a and b is not given is fitted to the innovations as the filter runs.
+    The covariance is a sum over the members, an archive of the filter's own past forecast
+    anomalies, and any surrogates. Each member is analysed by a gain that never saw it.
+
+    If any radius, weight or climatology is given, it is the classical hybrid instead: the
+    square-root EnKF with P = p ρ(a) ∘ C_members + q ρ(b) ∘ C_archive, where ρ is a taper.
+    Whichever of p, q, a and b is not given is fitted.
 
     Args:
         inflation: The factor on the anomalies after each update, or "auto" to estimate it.
@@ -78,6 +83,7 @@ class HybridEnKF(EnsembleFilter):
         return self.archive != 0 and self.archive_weight != 0
 
     def check(self, model: Model) -> None:
+        WithSurrogates.check(self, model)
         radii = [r for r in (self.radius, self.archive_radius) if r not in (None, math.inf)]
         if (radii or self._space(model)) and not model.sensors.placed:
             raise InputError(
@@ -96,7 +102,7 @@ class HybridEnKF(EnsembleFilter):
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
-        return self.respond(model, state, likelihood, generator, None)[:2]
+        return self.respond(model, state, likelihood, generator)[:2]
 
     def respond(
         self,
@@ -104,88 +110,56 @@ class HybridEnKF(EnsembleFilter):
         state: State,
         likelihood: Likelihood,
         generator: Generator,
-        nudge: Tensor | None,
-    ) -> tuple[State, Info, Tensor]:
-        """Return `analyse`, and the mean's response K · nudge (1, dim) to a `nudge` (1, m) of y."""
-        x, space = state.samples, self._space(model)
-        rotate = self.rotates(model.mixable)
-        if space is None and not self._blends and self.member_weight in (None, 1):
-            response = x[:0] if nudge is None else global_response(x, likelihood, nudge)
+        teacher: Teacher | None = None,
+        asked: Departures | None = None,
+    ) -> tuple[State, Info, Departures]:
+        """Return `analyse`, and the increments that its gains give to the departures `asked`."""
+        x = state.samples
+        alone = not (self._blends or self.surrogates) and self.member_weight in (None, 1)
+        if alone and self._space(model) is None:
+            answers = x[:0] if asked is None else global_response(x, likelihood, asked.shared)
             x, freedom, log_likelihood = global_analysis(x, likelihood, None)
             factor, state, info = self.factors(state, x, likelihood, freedom)
-            x = spread_out(x, factor, rotate, generator)
-            return replace(state, samples=x), info | {"log_likelihood": log_likelihood}, response
+            x = spread_out(x, factor, self.rotates(model.mixable), generator)
+            info["log_likelihood"] = log_likelihood
+            return replace(state, samples=x), info, Departures(x[None][:0], answers)
 
-        covariance, state, info = self.covariance(model, state, likelihood, nudge)
-        moves = increments(covariance)
-        state, info = self.inflated(state, x + moves[: len(x)], likelihood, info, generator, rotate)
-        return state, info, moves[len(x) :]
+        forecast = Forecast(x, model, likelihood, self._space(model))
+        estimate, state = self.estimator(model, teacher).estimate(forecast, state, generator)
+        x, surrogates, increments = updated(estimate, asked, generator)
+        if self.surrogates:
+            state = state.remember(surrogates=surrogates)
+        # Perturbed observations keep the members well mixed by themselves.
+        rotate = self.rotates(model.mixable and estimate.classical)
+        state, info = self.inflated(state, x, estimate, not estimate.classical, rotate, generator)
+        return state, estimate.info | info, increments
 
-    def covariance(
-        self, model: Model, state: State, likelihood: Likelihood, nudge: Tensor | None = None
-    ) -> tuple[Hybrid, State, Info]:
-        """Return the forecast's fitted covariance, the state's new memory, and the settings.
-
-        Their `size` is the factor by which the innovations would scale the members' variance.
-        """
-        x, space = state.samples, self._space(model)
-        tuning, residual = Tuning(**state.memory.get("tuning", {})), likelihood.ensemble_residual(x)
-        past, state = self._past(model, state, likelihood, tuning.steps + 1)
-        parts = [Part.of(x - centre(x), residual), *([past] if past else [])]
-        covariance = merged(Hybrid.of(parts, residual.mean(0), likelihood, space, nudge))
-        a, b = (self.radius, self.archive_radius) if space else (math.inf, math.inf)
-        fixed = (self.member_weight, a, self.archive_weight, b)
-        tuning = tuning.updated(covariance, fixed)
-
-        (p, a), (q, b), size = *tuning.settings(fixed), 1.0
-        if past is None:
-            p, q = (1.0 if self._blends or self.member_weight is None else p), 0.0
-        elif all(v is None for v in (self.member_weight, self.archive_weight, self.climatology)):
-            # Both parts have the members' spread, whose size is the inflation's business.
-            size, p, q = p + q, p / (p + q), q / (p + q)
-        info = {"member_weight": p, "archive_weight": q, "size": size}
-        if space is not None:
-            info |= {"radius": a, "archive_radius": b}
-        covariance = covariance.using([Setting(p, a), Setting(q, b)][: len(parts)])
-        return covariance, state.remember(tuning=tuning._asdict()), info
+    def estimator(self, model: Model, teacher: Teacher | None) -> Estimator:
+        """Return the covariance's settings. Without a `teacher`, it has no network."""
+        climate = self._climate_of(model) if self._blends and self.climatology is not None else None
+        return Estimator(
+            radii=_given(members=self.radius, archive=self.archive_radius),
+            weights=_given(members=self.member_weight, archive=self.archive_weight),
+            capacity=self._capacity(model) if self._blends and climate is None else 0,
+            climate=climate,
+            teacher=teacher,
+        )
 
     def inflated(
         self,
         forecast: State,
         x: Tensor,
-        likelihood: Likelihood,
-        fitted: Info,
+        estimate: Estimate,
+        left_out: bool,
+        rotate: bool,
         generator: Generator,
-        rotate: bool = True,
     ) -> tuple[State, Info]:
-        """Return the state of the analysis x, inflated, given what `covariance` fitted."""
-        factor, state, _ = self.factors(forecast, x, likelihood, 0)
-        info = {name: value for name, value in fitted.items() if name != "size"}
-        if self.inflation == "auto":
-            # Members that the fit finds too wide need less than an LETKF's usual inflation.
-            factor = 1 + (factor - 1) * min(fitted["size"], 1) ** 2
-            info["inflation"] = float(torch.as_tensor(factor, device=x.device).mean())
+        """Return the state of the analysis x, inflated. Its members may have been `left_out`."""
+        # A covariance that has been stretched takes in little noise, and needs less than the usual.
+        usual = 0.0 if left_out else 0.7 * USUAL if estimate.stretched else USUAL
+        factor, state, info = self.factors(forecast, x, estimate.forecast.likelihood, 0, usual)
+        del info["variance_kept"]
         return replace(state, samples=spread_out(x, factor, rotate, generator)), info
-
-    def _past(
-        self, model: Model, state: State, likelihood: Likelihood, step: int
-    ) -> tuple[Part | None, State]:
-        """Return the archive's or climatology's part, if any, and the state with today archived."""
-        if not self._blends:
-            return None, state
-        x, past = state.samples, state.memory.get("archive")
-        if self.climatology is not None:
-            past, unit = self._climate_of(model).to(x), torch.ones_like(x[0])
-        else:
-            today, unit = normalised(x, self._space(model))
-            state = state.remember(archive=extended(past, today, self._capacity(model), step))
-        if past is None:
-            return None, state
-
-        def residual(z: Tensor) -> Tensor:
-            return likelihood.ensemble_residual(model.confine(z))
-
-        return recalled(past, centre(x), unit, residual), state
 
     def _space(self, model: Model) -> Space | None:
         """Return where the variables are, or None if nothing is to be tapered."""
@@ -211,3 +185,7 @@ class HybridEnKF(EnsembleFilter):
             assert states is not None
             self._climate = key, torch.nn.functional.pad(states - states.mean(0), (0, free))
         return self._climate[1]
+
+
+def _given(**values: float | None) -> dict[str, float]:
+    return {name: value for name, value in values.items() if value is not None}

@@ -15,6 +15,8 @@ from scorefilter.observations.likelihood import Likelihood
 
 # The adaptive share's usual value is this over √members. It starts there, and stays within bounds.
 USUAL, LEAST, MOST = 1.8, 0.02, 4.0
+# The share is at least this for members that are left out of their own gains.
+NARROWEST = -0.5
 # How hard it is drawn back to that value, as an excess for each unit of their log ratio. Here and
 # below, the first number holds for few readings, and the second for many.
 PULL = (0.3, 0.1)
@@ -55,7 +57,11 @@ def relaxed(forecast: Tensor, analysis: Tensor, relaxation: float) -> Tensor:
 
 
 def adapted(
-    forecast: Tensor, analysis: Tensor, likelihood: Likelihood, memory: list[float] | None
+    forecast: Tensor,
+    analysis: Tensor,
+    likelihood: Likelihood,
+    memory: list[float] | None,
+    usual: float = USUAL,
 ) -> tuple[Tensor, list[float]]:
     """Return the factors (dim,) √(1 + a (1 − σ²_analysis/σ²_forecast)), and the memory of a.
 
@@ -66,11 +72,36 @@ def adapted(
     The share a rises while they exceed the ensemble's variance v, and falls while they do not.
 
     Too much inflation raises the error along with the spread, so the innovations alone would let a
-    drift far. It is therefore also drawn towards the share that sampling error usually takes. The
-    more readings there are, the weaker is that pull, and the more the first estimate counts.
+    drift far. It is therefore also drawn towards `usual`/√members, which sampling error takes.
+    The more readings there are, the weaker is that pull, and the more the first estimate counts.
     """
-    usual = USUAL / math.sqrt(len(forecast))
+    usual = usual / math.sqrt(len(forecast))
     share, recent = memory or (usual, 0.0)
+    excess, pull, recent = _excess(forecast, analysis, likelihood, recent)
+    share *= math.exp(RATE * (excess - pull * math.log(share / usual)))
+    share = min(max(share, LEAST), MOST)
+    return restored(forecast, analysis, share), [share, recent]
+
+
+def calibrated(
+    forecast: Tensor, analysis: Tensor, likelihood: Likelihood, memory: list[float] | None
+) -> tuple[Tensor, list[float]]:
+    """Do as `adapted` does, for members that were left out of their own gains.
+
+    They have lost no variance to sampling error, so a starts at 0 and is drawn back to it. A wrong
+    model makes it positive. It is negative where the members' gains are noisier than the mean's.
+    """
+    share, recent = memory or (0.0, 0.0)
+    excess, pull, recent = _excess(forecast, analysis, likelihood, recent)
+    share += RATE * (excess - pull * share)
+    share = min(max(share, NARROWEST), MOST)
+    return restored(forecast, analysis, share), [share, recent]
+
+
+def _excess(
+    forecast: Tensor, analysis: Tensor, likelihood: Likelihood, recent: float
+) -> tuple[float, float, float]:
+    """Return the innovations' relative excess variance, the pull, and the new `recent` spread."""
     std = likelihood.noise.std
     v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / std, 0)
     e = likelihood.ensemble_residual(analysis).mean(0) / std
@@ -81,11 +112,9 @@ def adapted(
     precision = len(d) * recent**2 / 2
     pull, unspanned = (float(np.interp(precision, PRECISION, ends)) for ends in (PULL, UNSPANNED))
     excess = float((weight * (torch.lerp(d * (d - e), d.square() - 1, unspanned) - v)).mean())
-    if math.isfinite(excess) and recent > 0:
-        push = min(max(excess / recent, -10), 10) - pull * math.log(share / usual)
-        share *= math.exp(RATE * push)
-    share = min(max(share, LEAST), MOST)
-    return restored(forecast, analysis, share), [share, recent]
+    if not (math.isfinite(excess) and recent > 0):
+        return 0.0, 0.0, recent
+    return min(max(excess / recent, -10), 10), pull, recent
 
 
 def restored(forecast: Tensor, analysis: Tensor, share: float) -> Tensor:

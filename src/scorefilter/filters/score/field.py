@@ -42,7 +42,8 @@ class FieldView:
         """Return the view of a forecast whose mean and scale are (dim,)."""
         context = mean.new_zeros(3, len(mean))
         context[0, marginal.read] = 1
-        for field in marginal.space.geometry.slices:
+        assert marginal.whole.space is not None
+        for field in marginal.whole.space.geometry.slices:
             live = (scale[field] > 0).nonzero()[:, 0] + field.start
             if len(live) > 1:
                 pair = torch.stack([mean[live], scale[live].log()], 1)

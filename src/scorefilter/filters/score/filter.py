@@ -77,7 +77,7 @@ class ScoreFilter(ScoreSettings):
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
         """Train on the forecast (line 9), add the likelihood (10), and draw the samples (7)."""
-        space, state = self._fit_space(model, state, likelihood)
+        space, state = self._fit_space(model, state, likelihood, generator)
         if space.diffused is not None and not len(space.diffused):
             # No member can change what is observed, so the observation says nothing of them.
             return space.inflated(state.remember(density=None), state.samples, generator)
@@ -132,10 +132,12 @@ class ScoreFilter(ScoreSettings):
         with torch.no_grad(), self.autocast(state.samples.device):
             return in_own_units(in_z, space, x, tau)
 
-    def _fit_space(self, model: Model, state: State, likelihood: Likelihood) -> tuple[Space, State]:
+    def _fit_space(
+        self, model: Model, state: State, likelihood: Likelihood, generator: Generator
+    ) -> tuple[Space, State]:
         """Return the forecast's coordinates and Gaussian part."""
         if self.diffuses_observed(model):
-            return ObservedSpace.fit(self, model, state, likelihood)
+            return ObservedSpace.fit(self, model, state, likelihood, generator)
         return StateSpace.fit(self, model, state.samples), state
 
     def _without_observation(
@@ -207,12 +209,19 @@ class ScoreFilter(ScoreSettings):
         def guide(denoiser: Denoiser) -> Denoiser:
             return self.guidance.guide(denoiser, misfit, taus) if misfit else denoiser
 
+        def carried(prior: Denoiser, z: Tensor) -> Tensor:
+            parts = z.split(max(1, MAX_PATH_VALUES // (len(taus) * z.shape[1])))
+            return torch.cat([paired(self.solve, prior, guide, u, taus, generator) for u in parts])
+
         around = smoothed(space.samples, count, generator) if count else space.samples
         z = space.restricted(around)
         with self.autocast(z.device):
             if space.diffused is not None and not count:
-                for members in z.split(max(1, MAX_PATH_VALUES // (len(taus) * z.shape[1]))):
-                    members.copy_(paired(self.solve, prior, guide, members, taus, generator))
+                before, z = z, carried(prior, z)
+                mean = z.mean(0)
+                for rows, own in space.apart():
+                    z[rows] = carried(self._denoiser(model, state, own, independent), before[rows])
+                z += mean - z.mean(0)
             else:
                 size = torch.hypot(*prior.scales(z, taus[0]))
                 for part in z.split(rows_per_chunk(z.shape[1], z.device)):
@@ -238,7 +247,7 @@ class ScoreFilter(ScoreSettings):
             model = model.observing(sensors)
             likelihood = Likelihood(sensors, density["y"], state.time, self.typical(forecast))
         if likelihood is not None and "forecast" in density:
-            return ObservedSpace.fit(self, model, forecast, likelihood)[0], likelihood
+            return ObservedSpace.fit(self, model, forecast, likelihood, None)[0], likelihood
         return StateSpace.recall(self, model, state), likelihood
 
 

@@ -1,98 +1,105 @@
-"""The Gaussian part on a field: the hybrid covariance, among the variables that are read.
+"""The Gaussian part on a field: the learned covariance, among the variables that are read.
 
 The likelihood depends on those alone, so only they need the reverse SDE. The others follow them by
 regression, as in the two-step update of Anderson (2003).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from scorefilter.diffusion.gaussian import Gaussian
-from scorefilter.filters.covariance.gain import REACH
-from scorefilter.filters.covariance.hybrid import Hybrid
-from scorefilter.filters.covariance.space import Space
-from scorefilter.filters.covariance.tiles import MAX_ENTRIES, tiles
+from scorefilter.filters.covariance import gain
+from scorefilter.filters.covariance.terms import Localised, indices
+from scorefilter.filters.covariance.tiles import tiles
 from scorefilter.numerics.blocks import Overlapping
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """The covariance C of z = (x − mean)/scale, tile by tile.
+    """The covariance C of z = (x − mean)/scale.
+
+    The variables that are read have the law N(0, C_rr + I/members). Without that share of noise,
+    which stands for sampling error, the regression would follow directions that C barely has.
 
     Attributes:
-        read: (r,) the variables that the readings depend on, in increasing order.
-        gaussian: Their law N(0, C_rr + I/members). Without that share of noise, which stands for
-            sampling error, the regression would follow directions that C barely has.
-        covariance: C, as if each of them were a reading.
-        pieces: Each tile's variables, and the places in `read` of those near it.
+        whole: The covariance of x.
+        scale: (dim,).
+        read: (r,) the variables that the observations depend on, in increasing order.
+        kept: (1, members) the members that C is made of, or None for all.
     """
 
+    whole: Localised
+    scale: Tensor
     read: Tensor
-    gaussian: Gaussian
-    covariance: Hybrid
-    space: Space
-    pieces: list[tuple[np.ndarray, np.ndarray]]
+    kept: Tensor | None = None
 
-    @classmethod
-    def of(cls, hybrid: Hybrid, scale: Tensor, read: Tensor) -> "Marginal":
-        """Return it for the hybrid covariance of x, whose first part is the members'."""
-        parts, space = hybrid.parts, hybrid.space
-        assert space is not None
-        unit, scaled = torch.where(scale > 0, 1 / scale, 0), []
-        for part in parts:
-            own = part.scale * unit
-            seen = part.anomalies.T.index_select(0, read).T * own[read]
-            scaled.append(replace(part, scale=own, predicted=seen))
-        places, none = read.numpy(force=True), scale.new_zeros(len(read))
-        covariance = Hybrid(tuple(scaled), none, none[None], None, space.variables[places], space)
+    @cached_property
+    def _root(self) -> float:
+        return self.whole.terms["members"].source.anomalies.shape[1] ** 0.5
 
-        reach = REACH * max(part.setting.radius for part in parts if part.setting.weight)
-        pieces = [
-            (
-                variables,
-                np.union1d(near, np.searchsorted(places, np.intersect1d(variables, places))),
+    @cached_property
+    def _seen(self) -> Localised:
+        """The covariance, as if each z that is read were observed with that noise."""
+        whole, read = self.whole, self.read
+        factors = self._root * whole.unit[read] / self.scale[read]
+        factors = factors.nan_to_num(0, 0, 0)
+        sites = whole.variables.at(read.numpy(force=True))
+        return whole.seeing(lambda source: source.at(read) * factors, sites, None)
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        """The law of the variables that are read, tile by tile."""
+        points = self._seen.observations.points
+        read, pieces = self.read.numpy(force=True), []
+        for variables, near in tiles(
+            self.whole.variables.points, points, gain.REACH * self.whole.radius
+        ):
+            if len(own := np.flatnonzero(np.isin(read, variables))):
+                pieces.append((own, np.union1d(near, own)))
+        size = max(len(near) for _, near in pieces)
+        index, homes = np.full((len(pieces), size), len(points)), np.zeros(len(points), int)
+        vectors = self.scale.new_zeros(len(pieces), size, size)
+        values = self.scale.new_zeros(len(pieces), 1, size)
+        for k, (own, near) in enumerate(pieces):
+            count = len(near)
+            found, vectors[k, :count, :count] = torch.linalg.eigh(
+                self._seen.at(near).among(self.kept)[0]
             )
-            for variables, near in tiles(space.variables, covariance.points, reach)
-        ]
-        size, nugget = max(len(near) for _, near in pieces), 1 / len(parts[0].anomalies)
-        index, homes = np.full((len(pieces), size), len(read)), np.zeros(len(read), int)
-        vectors, values = (
-            none.new_zeros(len(pieces), size, size),
-            none.new_zeros(len(pieces), 1, size),
+            values[k, 0, :count] = (found.clamp(min=0) + 1) / self._root**2
+            index[k, :count] = near
+            homes[own] = k * size + np.searchsorted(near, own)
+        return Gaussian(
+            vectors, values, Overlapping(indices(index, values), indices(homes, values))
         )
-        for k, (variables, near) in enumerate(pieces):
-            local, count = covariance.at(near), len(near)
-            found = torch.linalg.eigh(sum(local.among(local.squares())))
-            values[k, 0, :count], vectors[k, :count, :count] = (
-                found[0].clamp(min=0) + nugget,
-                found[1],
-            )
-            index[k, :count], home = near, np.isin(places[near], variables)
-            homes[near[home]] = k * size + np.flatnonzero(home)
-        blocks = Overlapping(*(torch.from_numpy(a).to(read.device) for a in (index, homes)))
-        return cls(read, Gaussian(vectors, values, blocks), covariance, space, pieces)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every variable that has any spread is read, which leaves nothing to regress."""
+        return len(self.read) >= int((self.scale > 0).sum())
 
     def extended(self, z: Tensor) -> Tensor:
-        """Return (rows, dim) E[Z | Z_r = z], for z (rows, r).
+        """Return (rows, dim) E[Z | Z_r = z], for z (rows, r)."""
+        if self.complete:
+            return self._joined(z.new_zeros(len(z), len(self.scale)), z)
+        return self._joined(gain.increments(self._seen, self._root * z, self.kept), z)
 
-        Every tile estimates the model's parameters too, with a vote for each variable read.
+    def extended_apart(self, z: Tensor, x: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+        """Do the same with each member left out of its own regression, in the groups `kept`.
+
+        Shapes: the members' draws z (members, r) and their anomalies x (members, dim) give the
+        regressions of the draws and of the members themselves, each (members, dim).
         """
-        gaussian, space = self.gaussian, self.space
-        rotated = gaussian.blocks.cut(z) @ gaussian.vectors
-        weights = (rotated / gaussian.values).nan_to_num_(0, 0, 0) @ gaussian.vectors.mT
-        placed = len(space.variables)
-        result = z.new_zeros(len(z), len(self.covariance.parts[0].scale))
-        read = self.read.numpy(force=True)
-        for own, (variables, near) in zip(weights, self.pieces, strict=True):
-            local, own = self.covariance.at(near), own[:, : len(near)]
-            unread, size = np.setdiff1d(variables, read[near]), max(1, MAX_ENTRIES // len(near))
-            for some in (unread[k : k + size] for k in range(0, len(unread), size)):
-                result[:, torch.from_numpy(some).to(z.device)] = own @ local.across(some).T
-            if placed < result.shape[1]:
-                result[:, placed:] += len(near) * own @ local.across_parameters().T
-        result[:, placed:] /= sum(len(near) for _, near in self.pieces)
-        result[:, self.read] = z
-        return result
+        before = x[:, self.read] / self.scale[self.read]
+        change = self._root * (z - before)
+        mean = change.mean(0, keepdim=True)
+        asked = gain.Departures(self._root * before[None], mean)
+        moves, ((own,), shift) = gain.member_increments(self._seen, kept, x, change - mean, asked)
+        return self._joined(own + shift + moves, z), self._joined(own, before)
+
+    def _joined(self, regressed: Tensor, z: Tensor) -> Tensor:
+        """Return a regression of x in units of the scale, with z itself where that is read."""
+        return (regressed / self.scale).nan_to_num_(0, 0, 0).index_copy_(-1, self.read, z)

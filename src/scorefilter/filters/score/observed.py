@@ -1,7 +1,7 @@
 """`space=observed`: only the variables that the observations depend on are diffused.
 
-The others follow them by regression (Anderson 2003). The Gaussian part is the covariance that
-`HybridEnKF` fits, so that it is localised, has no seams, and costs in proportion to the field.
+The others follow them by regression (Anderson 2003). The Gaussian part is the covariance of
+`HybridEnKF` with the network's terms. It is localised, and costs in proportion to the field.
 """
 
 import math
@@ -12,7 +12,11 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.filters.base import Info, State
-from scorefilter.filters.covariance.hybrid import Hybrid, Part
+from scorefilter.filters.covariance import gain
+from scorefilter.filters.covariance.estimator import Estimate
+from scorefilter.filters.covariance.forecast import Linearised
+from scorefilter.filters.covariance.space import space_of
+from scorefilter.filters.covariance.update import surrogate_departures
 from scorefilter.filters.moments import moderated
 from scorefilter.filters.score.field import FieldFold, FieldView
 from scorefilter.filters.score.marginal import Marginal
@@ -32,39 +36,61 @@ PASSES = 12
 
 @dataclass
 class ObservedSpace(Space):
-    """The forecast `samples`, with their fitted `covariance`.
+    """A forecast, with its covariance.
 
     Attributes:
-        moments: The likelihood, as the covariance and the inflation see it.
-        fitted: The covariance's radii and weights.
+        kept: (groups, members) the members of each regression, or None if it has them all.
+        members: (1, members) those of the Gaussian part, or None for all.
     """
 
     settings: ScoreSettings
-    model: Model
-    samples: Tensor
-    covariance: Hybrid
-    moments: Likelihood
-    fitted: Info
+    estimate: Estimate
     diffused: Tensor
+    kept: Tensor | None
+    members: Tensor | None = None
 
     def __post_init__(self) -> None:
-        _, self.mean, self.scale = standardise(self.samples)
+        forecast = self.estimate.forecast
+        self.model, self.samples = forecast.model, forecast.x
+        self.mean, self.scale = forecast.mean, forecast.spread
         if len(self.diffused):
-            self.marginal = Marginal.of(self.covariance, self.scale, self.diffused)
+            self.marginal = Marginal(
+                self.estimate.covariance, self.scale, self.diffused, self.members
+            )
             self.gaussian = self.marginal.gaussian
             self.view = FieldView.of(self.marginal, self.mean, self.scale)
 
     @classmethod
     def fit(
-        cls, settings: ScoreSettings, model: Model, state: State, likelihood: Likelihood
+        cls,
+        settings: ScoreSettings,
+        model: Model,
+        state: State,
+        likelihood: Likelihood,
+        generator: Generator | None,
     ) -> tuple["ObservedSpace", State]:
-        """Return the space of a forecast, and the state with the covariance's new memory."""
+        """Return the space of a forecast, and the state with the covariance's new memory.
+
+        Without a generator, the covariance is not trained.
+        """
         x = state.samples
         moments = likelihood if likelihood.gaussian else moderated(likelihood, x)
-        covariance, state, fitted = settings.hybrid(model).covariance(model, state, moments)
-        observed = (likelihood.gradient(x) != 0).any(0) & (x != x[0]).any(0)
-        space = cls(settings, model, x, covariance, moments, fitted, observed.nonzero()[:, 0])
-        return space, state
+        assert model.geometry is not None
+        forecast = Linearised(x, model, moments, space_of(model.geometry))
+        estimator = settings.hybrid(model).estimator(model, settings.teacher(model, x.device))
+        estimate, state = estimator.estimate(forecast, state, generator)
+        varies = (x != x[0]).any(0)
+        observed = (likelihood.gradient(x) != 0).any(0) & varies
+        kept = None
+        if generator is not None and not estimate.classical and (varies & ~observed).any():
+            kept = gain.grouped(len(x), estimate.covariance, generator)
+        return cls(settings, estimate, observed.nonzero()[:, 0], kept), state
+
+    def apart(self) -> list[tuple[Tensor, Space]]:
+        # A sensor that reads several variables leaves some of their combinations to the prior.
+        if self.kept is None or len(self.diffused) <= self.estimate.forecast.likelihood.size:
+            return []
+        return [(~kept, replace(self, kept=None, members=kept[None])) for kept in self.kept]
 
     def stored(self) -> dict[str, Any]:
         # The covariance is far larger than the forecast, from which it can be fitted again.
@@ -102,13 +128,11 @@ class ObservedSpace(Space):
     def _left_out(self, generator: Generator) -> FieldFold:
         """Return a fifth of the members, against the mean, scale and covariance of the others."""
         order = torch.randperm(len(self.samples), generator=generator, device=generator.device)
-        x = self.samples[order]
-        own, others = x.tensor_split([max(2, len(x) // LEFT_OUT)])
+        chosen = order[: max(2, len(order) // LEFT_OUT)]
+        kept = torch.ones_like(order, dtype=torch.bool).index_fill(0, chosen, False)
+        own, others = self.samples[chosen], self.samples[kept]
         _, mean, scale = standardise(others)
-        members, *archive = self.covariance.parts
-        members = replace(Part.of(others - mean, others[:, :0]), setting=members.setting)
-        covariance = replace(self.covariance, parts=(members, *archive))
-        marginal = Marginal.of(covariance, scale, self.diffused)
+        marginal = Marginal(self.estimate.covariance, scale, self.diffused, kept[None])
         u = unseen(own, mean, scale, len(others))
         regressed = marginal.extended(u[:, self.diffused])
         return FieldFold(u, regressed, FieldView.of(marginal, mean, scale))
@@ -116,13 +140,22 @@ class ObservedSpace(Space):
     def states(
         self, z: Tensor, around: Tensor, network: ScoreNetwork | None, weight: float
     ) -> Tensor:
-        u = self.restricted(around)
-        if network is None or len(self.diffused) == self.model.dim:
-            return around + self.scale * self.marginal.extended(z - u)
-        regressed = self.marginal.extended(torch.cat([z, u]))
-        after, before = (regressed + weight * self.view.mending(network, regressed)).chunk(2)
+        if self.kept is not None and around is self.samples:
+            both = self.marginal.extended_apart(z, self.estimate.forecast.anomalies, self.kept)
+            regressed = torch.cat(both)
+        else:
+            regressed = self.marginal.extended(torch.cat([z, self.restricted(around)]))
+        if network is not None and not self.marginal.complete:
+            regressed = regressed + weight * self.view.mending(network, regressed)
+        after, before = regressed.chunk(2)
         return around + self.scale * (after - before)
 
     def inflated(self, state: State, x: Tensor, generator: Generator) -> tuple[State, Info]:
+        estimate = self.estimate
+        if len(estimate.surrogates):
+            departures = surrogate_departures(estimate, generator)
+            moves = gain.increments(estimate.covariance, departures)
+            state = state.remember(surrogates=estimate.surrogates + moves)
         hybrid = self.settings.hybrid(self.model)
-        return hybrid.inflated(state, x, self.moments, self.fitted, generator, rotate=False)
+        state, info = hybrid.inflated(state, x, estimate, self.kept is not None, False, generator)
+        return state, estimate.info | info

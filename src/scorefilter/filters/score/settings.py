@@ -110,6 +110,11 @@ class ScoreSettings(LearnedFilter):
         super().check(model)
         if self.diffuses_observed(model):
             self.hybrid(model).check(model)
+        elif self.surrogates:
+            raise InputError(
+                "surrogates lend their covariance only in the observed space, which needs a "
+                "geometry, placed sensors and the Gaussian part. Give surrogates=0."
+            )
         elif self.radius is not None:
             if model.geometry is None:
                 raise InputError(
@@ -141,6 +146,7 @@ class ScoreSettings(LearnedFilter):
         """Return the filter that fits the covariance and the inflation, in the observed space."""
         return HybridEnKF(
             samples=self.samples,
+            surrogates=self.surrogates,
             radius=self.radius,
             archive_radius=self.radius,
             # Members that span the state need no help, and after a shock the past misleads.

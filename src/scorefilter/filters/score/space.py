@@ -107,6 +107,10 @@ class Space(ABC):
     def remember(self, state: State, learned: dict[str, Any]) -> State:
         """Return the state with this in place of what `learned` returns."""
 
+    def apart(self) -> list[tuple[Tensor, "Space"]]:
+        """Return groups of members, each with a space whose Gaussian part leaves it out, if any."""
+        return []
+
     def restricted(self, x: Tensor) -> Tensor:
         """Turn states (samples, dim) into z. A variable that is known exactly has z = 0."""
         z = ((x - self.mean) / self.scale).nan_to_num_(0, 0, 0)

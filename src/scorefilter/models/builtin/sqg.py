@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from scorefilter.errors import InputError
 from scorefilter.geometry.grid import Grid
 from scorefilter.models.builtin.settings import built_in
-from scorefilter.models.builtin.sqg_solver import DAY, SIDE, advance, solver
+from scorefilter.models.builtin.sqg_solver import DAY, SIDE, advance, advance_coarsely, solver
 from scorefilter.models.model import Model, Scenario, check_dim
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import normal, stream, uniform
@@ -96,6 +96,7 @@ def sqg(
         "dt": 3.0,
         "time_unit": "hour",
         "transition": advance,
+        "surrogate": advance_coarsely,
         "parameters": {"advection": advection},
         "observe": OBSERVATIONS[checks.choice("observation", observation, tuple(OBSERVATIONS))],
         "obs_std": 5.0,

@@ -126,3 +126,19 @@ def advance(x: Tensor, dt: float, advection: float | Tensor) -> Tensor:
         for q, own in zip(x.reshape(-1, 2, n, n).split(rows), c.split(rows), strict=True)
     ]
     return torch.cat(moved).flatten(1).to(x)
+
+
+def advance_coarsely(x: Tensor, dt: float, advection: float | Tensor) -> Tensor:
+    """Do as `advance` does on half the cells along a side, at about an eighth of the cost.
+
+    The waves that those cells cannot hold are dropped.
+    """
+    n = math.isqrt(x.shape[1] // 2)
+    fine, coarse = solver(n, x.device), solver(4 * math.ceil(n / 8), x.device)
+    kept = slice((n - coarse.n) // 2, (n + coarse.n) // 2 + 1)
+    z = fine.spectrum(x.reshape(-1, 2, n, n))[:, kept, kept]
+    c = torch.as_tensor(advection, dtype=torch.float32, device=x.device).expand(len(x), 1)
+    rows = max(1, GROUP_CELLS // coarse.n**2) if x.device.type == "cpu" else len(x)
+    parts = zip(z.split(rows), c.split(rows), strict=True)
+    moved = torch.cat([coarse.run(own, dt, factor[..., None]) for own, factor in parts])
+    return coarse.fields(moved, n).flatten(1).to(x)
