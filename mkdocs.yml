@@ -23,6 +23,7 @@ nav:
   - Choose a filter:
       - filters.md
       - method.md
+      - covariance.md
       - hybrid.md
       - conditional.md
       - iterative.md

@@ -147,19 +147,24 @@ def two_fields(seed):
     )
 
 
+def unread(results):
+    """Return the last spread and error of that field."""
+    last = results.isel(repeat=0, time=-1, variable=slice(144, None))
+    return [float(np.square(v).mean() ** 0.5) for v in (last["std"], last["mean"] - last["truth"])]
+
+
 @pytest.mark.slow
 def test_an_independent_field_that_is_never_read_keeps_its_spread():
     results = sf.assimilate(two_fields(0), filter=sf.HybridEnKF(), steps=600)
-    last = results.isel(repeat=0, time=-1, field=1)
-    assert 0.8 < last["field_spread"] < 1.25
-    assert 0.75 < last["field_spread"] / last["field_rmse"] < 1.25
+    spread, error = unread(results)
+    assert 0.8 < spread < 1.25 and 0.75 < spread / error < 1.25
 
 
 def test_the_letkf_warns_that_such_a_field_loses_its_spread():
     with pytest.warns(sf.FilterWarning, match="keeps losing its spread"):
-        results = sf.assimilate(two_fields(0), filter=sf.LETKF(radius=2, inflation=1), steps=64)
-    last = results.isel(repeat=0, time=-1, field=1)
-    assert last["field_spread"] < 0.3 * last["field_rmse"]
+        results = sf.assimilate(two_fields(0), filter=sf.LETKF(), steps=32)
+    spread, error = unread(results)
+    assert spread < 0.3 * error
 
 
 @pytest.mark.slow

@@ -125,22 +125,23 @@ class Monitor(History):
             self.finish(time)
 
     def _follow_fields(self, model: Model, time: float, record: dict[str, Any]) -> None:
-        """Warn of a field that loses its spread to chance correlations while another keeps its own."""
-        if "field_spread" not in record or "withered" in self.warned:
+        """Warn of a field that loses its spread by chance, while another keeps its own."""
+        geometry = model.geometry
+        if geometry is None or geometry.fields < 2 or "withered" in self.warned:
             return
         self.chance *= min(1.0, record.get("variance_kept", 1.0))
         if self.count < 16 or self.count.bit_count() > 1:
             return
         before, chance = np.array(self.octave), self.chance
-        self.octave, self.chance = np.square(record["field_spread"]).tolist(), 1.0
+        self.octave = [float(np.square(record["std"][own]).mean()) for own in geometry.slices]
+        self.chance = 1.0
         if not (varied := np.flatnonzero(before)).size:
             return
         left = np.array(self.octave)[varied] / before[varied]
         if chance < 2 * left.min() < 2 * WITHERED and left.max() > 0.5:
-            assert model.geometry is not None
             self.warned.append("withered")
             warn(
-                f"By time {time:g} the field {model.geometry.names[varied[left.argmin()]]} keeps "
+                f"By time {time:g} the field {geometry.names[varied[left.argmin()]]} keeps "
                 "losing its spread, no faster than chance correlations would remove it. If no "
                 "sensor reads it, that spread is far below its error. Use hybrid, or relaxation."
             )

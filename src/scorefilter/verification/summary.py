@@ -46,9 +46,10 @@ def summarise(results: xr.Dataset, burn_in: float = 0) -> dict[str, float | None
     results = after_burn_in(results, burn_in)
     series = series_of(results)
     means = (*SCORES, "nis", "grid_distance", "forecasts")
+    cheap = ["surrogate_forecasts"] * ("surrogate_forecasts" in results)
     smoothed = [f"smoothed_{name}" for name in SCORES if "smoothed_mean" in results]
     return {
-        **{name: reduce(name, np.nanmean) for name in (*means, *smoothed)},
+        **{name: reduce(name, np.nanmean) for name in (*means, *cheap, *smoothed)},
         "log_likelihood": reduce("log_likelihood", lambda values: np.nansum(values) / len(values)),
         **{name: reduce(name, np.nansum) for name in ("seconds", "lost", "outlier", "too_few")},
         **{name: reduce(name, np.nanmean) for name in series if name not in results},

@@ -59,8 +59,9 @@ RETIRED = {"averaged", "carried", "climate", "fits", "learning", "replay", "weig
 class ConditionalFilter(LearnedFilter):
     """Learn p(x | y) from members that play the truth, and carry each to the real reading.
 
-    It needs only `samples`. The result is that of `HybridEnKF`, until left-out members and real
-    readings show that the network does better.
+    It needs only `samples`. The base analysis is that of `HybridEnKF`, with a network's term in its
+    covariance. A second network corrects it, once left-out members and real readings show that it
+    does better.
 
     Args:
         samples: The number of members, at least 8.
@@ -73,7 +74,7 @@ class ConditionalFilter(LearnedFilter):
             samples. It applies only without localisation.
         radius: The localisation radius, in the geometry's units. Unset, it is fitted.
         inflation: A fixed factor on the anomalies after each update. At 1, inflation adapts.
-        rotate: As for `HybridEnKF`.
+        surrogates, rotate: As for `HybridEnKF`.
     """
 
     samples: int = 400

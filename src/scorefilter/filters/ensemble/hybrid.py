@@ -19,7 +19,7 @@ from scorefilter.filters.covariance.training import Teacher
 from scorefilter.filters.covariance.update import updated
 from scorefilter.filters.ensemble.analysis import global_analysis, global_response
 from scorefilter.filters.ensemble.enkf import EnsembleFilter
-from scorefilter.filters.ensemble.inflation import USUAL, spread_out
+from scorefilter.filters.ensemble.inflation import USUAL, capped, spread_out
 from scorefilter.geometry.windows import warn_if_short
 from scorefilter.models.model import Model
 from scorefilter.models.prior import PriorSamples
@@ -42,6 +42,7 @@ class HybridEnKF(WithSurrogates, EnsembleFilter):
         inflation: The factor on the anomalies after each update, or "auto" to estimate it.
         radius, archive_radius: a and b, in the geometry's units. Infinity means no taper.
         member_weight, archive_weight: p and q.
+        surrogates: The number of extra members that the model's cheap `surrogate` forecasts.
         archive: The number of past anomalies to keep; unset, 400, or as many as fit in 256 MiB.
         climatology: States, in any form that `prior_samples` takes but a function. Their
             covariance replaces the archive's. With `member_weight=0`, the filter is then ensemble
@@ -159,6 +160,9 @@ class HybridEnKF(WithSurrogates, EnsembleFilter):
         usual = 0.0 if left_out else 0.7 * USUAL if estimate.stretched else USUAL
         factor, state, info = self.factors(forecast, x, estimate.forecast.likelihood, 0, usual)
         del info["variance_kept"]
+        if left_out:
+            limit, growth = capped(forecast.samples, x, state.memory.get("growth"))
+            factor, state = factor * limit, state.remember(growth=growth)
         return replace(state, samples=spread_out(x, factor, rotate, generator)), info
 
     def _space(self, model: Model) -> Space | None:

@@ -17,6 +17,8 @@ from scorefilter.observations.likelihood import Likelihood
 USUAL, LEAST, MOST = 1.8, 0.02, 4.0
 # The share is at least this for members that are left out of their own gains.
 NARROWEST = -0.5
+# Their updates may together raise the logarithm of a variance by this much.
+MAX_GROWTH = 0.4
 # How hard it is drawn back to that value, as an excess for each unit of their log ratio. Here and
 # below, the first number holds for few readings, and the second for many.
 PULL = (0.3, 0.1)
@@ -95,7 +97,21 @@ def calibrated(
     excess, pull, recent = _excess(forecast, analysis, likelihood, recent)
     share += RATE * (excess - pull * share)
     share = min(max(share, NARROWEST), MOST)
-    return restored(forecast, analysis, share), [share, recent]
+    # Their update adds variance by chance as often as it removes it. To count the losses alone
+    # would inflate a variable that no observation informs, step after step.
+    return restored(forecast, analysis, share, -0.5 / max(share, 1)), [share, recent]
+
+
+def capped(forecast: Tensor, analysis: Tensor, growth: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the factors (dim,) that keep `growth` within its limit, and its new value.
+
+    That is the sum of the updates' changes to the logarithm of each variance. Left-out gains add
+    noise to a variable that no observation informs. If the model never forgets it, the members
+    come to depend on each other, and their spread would grow without bound.
+    """
+    change = (_variance(analysis) / _variance(forecast)).log().nan_to_num_(0, 0, 0)
+    total = change if growth is None else change + growth
+    return ((MAX_GROWTH - total).clamp(max=0) / 2).exp(), total.clamp(-2, MAX_GROWTH)
 
 
 def _excess(
@@ -117,9 +133,9 @@ def _excess(
     return min(max(excess / recent, -10), 10), pull, recent
 
 
-def restored(forecast: Tensor, analysis: Tensor, share: float) -> Tensor:
-    """Return the factors of `adapted` for a known share a."""
-    removed = (1 - _variance(analysis) / _variance(forecast)).nan_to_num(0, 0, 0).clamp(min=0)
+def restored(forecast: Tensor, analysis: Tensor, share: float, least: float = 0.0) -> Tensor:
+    """Return the factors of `adapted` for a known a. An update removes at `least` this share."""
+    removed = (1 - _variance(analysis) / _variance(forecast)).nan_to_num(0, 0, 0).clamp(min=least)
     return (1 + share * removed).sqrt()
 
 

@@ -52,6 +52,8 @@ class ScoreFilter(ScoreSettings):
             fall. None trains for `train_steps`, and gives the network its full weight.
         standardise: Work in units of the forecast's own mean and spread.
         gaussian: Let the network learn only what a Gaussian fit leaves out.
+        surrogates: In the observed space, the number of extra members that the model's cheap
+            `surrogate` forecasts, for the Gaussian part.
         radius: Taper the Gaussian part's correlations, in the geometry's units. Unset, it is
             fitted in the observed space.
         inflation: Factor on the anomalies after each update. Unset, it adapts in the observed
