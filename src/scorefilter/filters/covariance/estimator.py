@@ -77,7 +77,7 @@ class Estimator:
 
         Without a generator, nothing is trained.
         """
-        memory, (count, dim) = state.memory, forecast.x.shape
+        memory = state.memory
         learned = memory.get("covariance", {"fits": memory.get("tuning", {}).get("steps", 0)})
         signal = learned.get("signal", forecast.signal)
         signal += RECENT * (forecast.signal - signal) * (generator is not None)
@@ -85,8 +85,7 @@ class Estimator:
         if 0 < signal < WEAK and forecast.space is not None:
             stretch = min((WEAK / signal) ** POWER, LONGEST)
         teacher = self._teacher(forecast, memory)
-        # Members that span the state have no need of bands, nor of being left out.
-        classical = self._stated(forecast, memory) or signal < WEAK or count > dim
+        classical = self._stated(forecast, memory) or signal < WEAK
 
         surrogates = forecast.x[:0]
         if "surrogates" in memory:
@@ -115,10 +114,12 @@ class Estimator:
     def _stated(self, forecast: Forecast, memory: dict[str, Any]) -> bool:
         """Return whether the whole run must have the classical covariance, with no network.
 
-        One that version 0.3 began keeps to it too, so that its method does not change midway.
+        Members that span the state have little sampling error, and other terms only do them harm.
+        A run that version 0.3 began keeps to it too, so that its method does not change midway.
         """
+        count, dim = forecast.x.shape
         given = self.radii or self.weights or self.climate is not None or "tuning" in memory
-        return bool(given or forecast.space is None or len(forecast.x) < FEWEST)
+        return bool(given or forecast.space is None or not FEWEST <= count <= dim)
 
     def _teacher(self, forecast: Forecast, memory: dict[str, Any]) -> Teacher:
         if self.teacher is not None and not self._stated(forecast, memory):
