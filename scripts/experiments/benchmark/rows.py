@@ -98,7 +98,7 @@ YARDSTICKS = ("letkf_inverted", "letkf", "enkf")
 MARK = "letkf_many"
 INVERTED = "experiments.benchmark.inverted.Inverted"
 SMOOTHED = "lorenz96_sparse"
-# Here 80 surrogates are compared with the 10 further members that cost as much.
+# Here 80 surrogates are compared with 10 further members.
 CHEAP = "sqg_sparse"
 
 

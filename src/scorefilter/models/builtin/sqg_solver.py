@@ -129,7 +129,7 @@ def advance(x: Tensor, dt: float, advection: float | Tensor) -> Tensor:
 
 
 def advance_coarsely(x: Tensor, dt: float, advection: float | Tensor) -> Tensor:
-    """Do as `advance` does on half the cells along a side, at about an eighth of the cost.
+    """Do as `advance` does on half the cells along a side, and so in steps up to twice as long.
 
     The waves that those cells cannot hold are dropped.
     """
