@@ -203,3 +203,15 @@ def test_a_pretrained_covariance_is_used_as_it_is(tmp_path):
     learned = (steps[-1].state.memory["covariance"]["carried"] for steps in (first, second))
     assert all(a.equal(b) for a, b in zip(*(own["weights"] for own in learned), strict=True))
     assert (results["network_weight"] > 0).all()
+
+
+@pytest.mark.parametrize("name", ["hybrid", *LEARNED])
+def test_members_that_agree_at_the_sensors_teach_nothing_and_stay_as_they_are(name):
+    spread = np.isin(np.arange(60), SITES, invert=True).astype(float)
+    model = sf.Model(
+        geometry=GRID, transition=lambda x: x, prior_std=spread, observed=SITES, obs_std=0.5
+    )
+    y = np.array([[np.nan] * 7, [1.0] * 7, [1.0] * 7])
+    results = sf.assimilate(model, y, filter=LEARNED.get(name, sf.HybridEnKF)(samples=10))
+    for score in ("mean", "std"):
+        np.testing.assert_allclose(results[score][0, -1], results[score][0, 0], atol=1e-9)

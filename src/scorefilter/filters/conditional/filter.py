@@ -169,7 +169,8 @@ class ConditionalFilter(LearnedFilter):
         base = self._base(placed).respond(placed, forecast, likelihood, generator, teacher, asked)
         state, tuned, increments = base
         info |= {name: tuned[name] for name in tuned if name.endswith(("radius", "weight"))}
-        if "network_weight" in tuned:
+        # Members that agree at every sensor have taught the covariance nothing yet.
+        if "network_weight" in tuned and "carried" in state.memory["covariance"]:
             weights = state.memory["covariance"]["carried"]["weights"]
             memory.covariance = {"width": self.width, "weights": weights}
         resampled = self._resampled(model, x, likelihood, memory, generator)
