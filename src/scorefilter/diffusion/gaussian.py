@@ -10,6 +10,8 @@ from scorefilter.numerics.blocks import Blocks, Overlapping
 # Correlations are kept within blocks of neighbouring variables, so that cost is linear in dim.
 MAX_BLOCK = 50
 TINY = 1e-150
+# Beside a greater precision than this, a decomposition loses the others to rounding.
+SHARP = 1e8
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,10 @@ class Gaussian:
     def variance(self, alpha: Tensor, beta: Tensor) -> Tensor:
         """Return the spectrum of V = (C⁻¹ + α²/β² I)⁻¹, the covariance of Z₀ given Z_τ."""
         return beta**2 * self.values * self.precision(alpha, beta)
+
+    def given(self, curvature: Tensor) -> "Gaussian":
+        """Return N(0, (C⁻¹ + Λ)⁻¹), where the diagonal of Λ is `curvature`, (1, dim)."""
+        precision = (self.vectors.mT * self.blocks.cut(curvature)) @ self.vectors
+        precision.diagonal(dim1=1, dim2=2).add_(1 / self.values[:, 0].clamp(min=1 / SHARP))
+        values, vectors = torch.linalg.eigh(precision)
+        return Gaussian(self.vectors @ vectors, 1 / values[:, None], self.blocks)

@@ -96,9 +96,10 @@ class Dynamics:
     tally: str = "forecasts"
 
     def cheap(self) -> "Dynamics":
-        """Return the surrogate's dynamics. Beside a drift, it takes a whole interval at a time."""
+        """Return the surrogate's dynamics: whole intervals, unless it mimics a fixed step."""
         assert self.surrogate is not None
-        step = self.step if self.integrator is None else self.interval
+        free = self.integrator is not None or "dt" in self.surrogate.wants
+        step = self.interval if free else self.step
         changes = {"function": self.surrogate, "tally": "surrogate_forecasts"}
         return replace(self, integrator=None, step=step, **changes)  # type: ignore[arg-type]
 

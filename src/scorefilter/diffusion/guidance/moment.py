@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
 
 from scorefilter.diffusion.denoisers import Denoiser, as_time
-from scorefilter.diffusion.gaussian import MAX_BLOCK, TINY, Gaussian
+from scorefilter.diffusion.gaussian import MAX_BLOCK, SHARP, TINY, Gaussian
 from scorefilter.diffusion.guidance.base import Guidance, LogLikelihood, bounded
 from scorefilter.diffusion.guidance.misfit import Misfit, misfit_of, solve
 from scorefilter.numerics import checks
@@ -60,6 +60,7 @@ class Conditioned(Denoiser):
     def __post_init__(self) -> None:
         self.schedule = self.prior.schedule
         self._last: Tensor | None = None
+        self._known: tuple[Gaussian | None, Gaussian | None] = (None, None)
 
     def __call__(self, z: Tensor, tau: Tensor) -> Tensor:
         return self.condition(self.prior(z, tau), tau, self.prior.perturbation)
@@ -78,20 +79,31 @@ class Conditioned(Denoiser):
         """Return the mode of N(·; x, V) p(y + errors | ·) by Gauss–Newton steps, (samples, dim)."""
         misfit = self.misfit
         gaussian = self.gaussian_part(x)
-        variance = gaussian.variance(*self.scales(x, as_time(tau, x).max()))
-        root = gaussian.vectors * variance.sqrt()
-        # One direct solve serves all samples of a small linear problem, and is the more accurate.
-        small = misfit.linear and len(root) == 1 and x.shape[1] <= MAX_BLOCK
-        increment = _by_blocks if misfit.separable and not small else _by_jacobian
+        scales = self.scales(x, as_time(tau, x).max())
+        if (posterior := self._posterior(gaussian, x)) is not None:
+            increment = partial(_by_spectrum, misfit, posterior, posterior.variance(*scales))
+        else:
+            root = gaussian.vectors * gaussian.variance(*scales).sqrt()
+            # One direct solve serves all samples of a small linear problem, and is more accurate.
+            small = misfit.linear and len(root) == 1 and x.shape[1] <= MAX_BLOCK
+            method = _by_blocks if misfit.separable and not small else _by_jacobian
+            increment = partial(method, misfit, gaussian.blocks, root)
         errors = cache(errors)
         mode = self._last if self._last is not None and self._last.shape == x.shape else x
         for _ in range(1 if misfit.linear and not misfit.lumped else self.iterations):
-            target = x + increment(misfit, gaussian.blocks, root, x, mode, errors).nan_to_num(
-                0, 0, 0
-            )
+            target = x + increment(x, mode, errors).nan_to_num(0, 0, 0)
             mode = mode + bounded(target - mode, None if misfit.linear else 1.0, misfit.separable)
         self._last = mode.detach().clone()
         return mode
+
+    def _posterior(self, gaussian: Gaussian, x: Tensor) -> Gaussian | None:
+        """Return the Gaussian part given y, if that one decomposition can serve every τ."""
+        if not (self.misfit.linear and self.misfit.separable and gaussian.blocks.size > MAX_BLOCK):
+            return None
+        if self._known[0] is not gaussian:
+            curvature = self.misfit.diagonal(x[:1])[1]
+            self._known = gaussian, gaussian.given(curvature) if curvature.max() < SHARP else None
+        return self._known[1]
 
     def gaussian_part(self, z: Tensor) -> Gaussian:
         return self.prior.gaussian_part(z)
@@ -122,6 +134,21 @@ def _by_jacobian(
     return blocks.join(Blocks(blocks.size).cut(white) @ root.mT, x.shape[1])
 
 
+def _by_spectrum(
+    misfit: Misfit, posterior: Gaussian, variance: Tensor, x: Tensor, mode: Tensor, errors: Errors
+) -> Tensor:
+    """Return the same where HᵀH is diagonal and constant, given the spectrum of (V⁻¹ + HᵀH)⁻¹."""
+    slope, curvature = _perturbed(misfit, mode, errors)
+    return posterior.apply(variance, slope + curvature * (mode - x))
+
+
+def _perturbed(misfit: Misfit, mode: Tensor, errors: Errors) -> tuple[Tensor, Tensor]:
+    """Return Hᵀ(r + errors) and diag(HᵀH), each (samples, dim)."""
+    slope, curvature = misfit.diagonal(mode)
+    noise = errors(mode.shape[1])
+    return slope if noise is None else slope + curvature.sqrt() * noise, curvature
+
+
 def _by_blocks(
     misfit: Misfit,
     blocks: Blocks | Overlapping,
@@ -132,9 +159,7 @@ def _by_blocks(
 ) -> Tensor:
     """Return the same where HᵀH is diagonal, so that each block is solved on its own."""
     dim = x.shape[1]
-    slope, curvature = misfit.diagonal(mode)
-    if (noise := errors(dim)) is not None:
-        slope = slope + curvature.sqrt() * noise
+    slope, curvature = _perturbed(misfit, mode, errors)
     # The samples share one factorisation, at their mean curvature. Each step is then rescaled
     # as if V were diagonal, which leaves the iteration's fixed point unchanged.
     shared = curvature.nan_to_num(0).mean(0, keepdim=True)
