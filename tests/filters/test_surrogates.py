@@ -49,22 +49,23 @@ def test_they_are_counted_apart_and_a_saved_filter_goes_on_with_them(name, tmp_p
 def test_a_good_surrogate_helps_and_a_useless_one_gets_almost_no_weight():
     def run(surrogate, count):
         filter = sf.HybridEnKF(samples=10, surrogates=count)
-        results = sf.assimilate(ring(surrogate), filter=filter, steps=200, seed=7)
-        return results.isel(repeat=0, time=slice(100, None)).mean("time")
+        results = sf.assimilate(ring(surrogate), filter=filter, steps=300, seed=7)
+        return results.isel(repeat=0, time=slice(150, None)).mean("time")
 
     def useless(x):
         return exact(x).mean(1, keepdim=True) * 9 + 0.1 * x.flip(1)
 
     alone, good, bad = run(None, 0), run(exact, 60), run(useless, 60)
     assert good["surrogate_weight"] > 0.4 and good["rmse"] < 0.85 * alone["rmse"]
-    assert bad["surrogate_weight"] < 0.1 and bad["rmse"] < 1.1 * alone["rmse"]
+    assert bad["surrogate_weight"] < 0.05 and bad["rmse"] < 1.1 * alone["rmse"]
 
 
-def test_beside_a_drift_it_takes_one_step_an_interval():
+@pytest.mark.parametrize("role", ["drift", "transition"])
+def test_one_that_takes_dt_takes_one_step_an_interval(role):
     lengths = []
     model = sf.Model(
         dim=3,
-        drift=lambda x: -x,
+        **{role: lambda x: -x},
         surrogate=lambda x, dt: lengths.append(dt) or x,
         dt=0.5,
         substeps=5,

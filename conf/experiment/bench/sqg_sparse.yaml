@@ -11,7 +11,7 @@ model:
   obs_std: 1.0
   prior_std: 3.06 # round a noisy copy of the truth
 tuning:
-  letkf_many: &letkf_many { samples: 100, radius: 1875.0, relaxation: 0.5, regulated: true }
+  letkf_many: &letkf_many { samples: 100, radius: 1875.0, relaxation: 0.4, regulated: true }
   letkf_n100: *letkf_many
   letkf: { samples: 20, radius: 1250.0, relaxation: 0.8, inflation: 1.0, regulated: true }
   conditional: { samples: 20 }

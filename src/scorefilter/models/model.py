@@ -70,8 +70,8 @@ class Model(Portable):
         transition: Returns the states one step later. Give this or `drift`.
         drift: Returns dx/dt.
         surrogate: A cheap stand-in for the dynamics, such as a coarse model or an emulator, for a
-            filter's `surrogates`. It is called as `transition` is, or once an interval beside a
-            `drift`, and gets the same additive noise.
+            filter's `surrogates`. It is called as `transition` is, and gets the same additive
+            noise. If it takes `dt`, or stands beside a `drift`, it is called once an interval.
         integrator: "rk4", "euler", or a function (f, x, t, dt) that calls f(x, t).
         substeps: Steps in one observation interval.
         process_std, process_cov: Additive noise over one interval, or a function of t giving it.

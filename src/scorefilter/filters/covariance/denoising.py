@@ -18,7 +18,7 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.filters.covariance.gain import REACH, grouped, with_noise
-from scorefilter.filters.covariance.localisation import SPEED, Evidence, Localisation
+from scorefilter.filters.covariance.localisation import SPEED, Evidence, Localisation, shares
 from scorefilter.filters.covariance.terms import Localised, indices
 from scorefilter.numerics.random import seed_from
 
@@ -36,6 +36,8 @@ MAX_MISFIT = 4.0
 TRUTH = 5.0
 # The pull of the few numbers towards their first values, which decides where the members cannot.
 PULL = 1e-5
+# What surrogates must save for each unit of their share. Mere noise would otherwise keep a little.
+PRICE = 0.03
 
 
 @dataclass
@@ -52,6 +54,8 @@ class Denoising:
         with torch.autocast(self.generator.device.type, enabled=False):
             covariance = self.localisation.covariance(self.evidence)
             pull = PULL * (SPEED * self.localisation.numbers).square().sum()
+            if "surrogates" in covariance.terms:
+                pull = pull + PRICE * shares(covariance, self.evidence.forecast)["surrogates"]
             return self._error(covariance) + pull
 
     def held_out(self) -> Tensor:

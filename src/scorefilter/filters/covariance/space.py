@@ -68,9 +68,9 @@ class Space:
             placed[:] = self._blur @ placed
         return torch.from_numpy(result).T.to(values).reshape(values.shape)
 
-    def locally(self, spread: Tensor) -> Tensor:
+    def locally(self, spread: Tensor, passes: int = 2) -> Tensor:
         """Return the root mean square of `spread` (dim,) round each cell, or 0 where it is 0."""
-        return self.smoothed(spread.square(), 2).sqrt() * (spread > 0)
+        return self.smoothed(spread.square(), passes).sqrt() * (spread > 0)
 
     def bands(self, values: Tensor) -> Tensor:
         """Split (..., dim) into (3, ..., dim): small, middle and large scales, which sum to it."""

@@ -16,6 +16,10 @@ from scorefilter.models.model import Model
 from scorefilter.numerics import checks
 from scorefilter.numerics.moments import standardise
 
+# The two spreads are matched after this many smoothings, over about five cells. A closer match
+# would copy the noise in the few members' spread, and the filter would lose track now and then.
+PASSES = 30
+
 
 @dataclass(kw_only=True)
 class WithSurrogates(Filter):
@@ -72,5 +76,5 @@ def matched(surrogates: Tensor, x: Tensor, model: Model) -> Tensor:
     standard, _, own = standardise(surrogates)
     spreads = [own, standardise(x)[2]]
     if model.geometry is not None:
-        spreads = [*map(space_of(model.geometry).locally, spreads)]
+        spreads = [space_of(model.geometry).locally(spread, PASSES) for spread in spreads]
     return standard.mul_((own * spreads[1] / spreads[0]).nan_to_num_(0, 0, 0))

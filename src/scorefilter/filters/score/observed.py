@@ -32,6 +32,8 @@ from scorefilter.training import replay
 MIN_MEMBERS = 6
 # A step's training draws each new member about this many times. With more, it overfits.
 PASSES = 12
+# A large field gives many examples in each batch. Its steps stop at this many values, or at FEW.
+MAX_VALUES, FEW = 2**17, 3
 
 
 @dataclass
@@ -122,7 +124,8 @@ class ObservedSpace(Space):
         rows = self.settings.batch_size or min(self.settings.batch_for(self.model), 4 * added)
         steps = self.settings.train_steps
         if self.settings.patience is not None:
-            steps = min(steps, math.ceil(PASSES * added / rows))
+            affordable = max(FEW, MAX_VALUES // (rows * len(self.mean)))
+            steps = min(steps, math.ceil(PASSES * added / rows), affordable)
         return Lesson(training, held, rows, steps, {"folds": replay.extended(past, fold.stored())})
 
     def _left_out(self, generator: Generator) -> FieldFold:
