@@ -36,8 +36,8 @@ MAX_MISFIT = 4.0
 TRUTH = 5.0
 # The pull of the few numbers towards their first values, which decides where the members cannot.
 PULL = 1e-5
-# What surrogates must save for each unit of their share. Mere noise would otherwise keep a little.
-PRICE = 0.03
+# The price of the root of the surrogates' share. Mere noise would otherwise keep some weight.
+PRICE = 0.012
 
 
 @dataclass
@@ -55,7 +55,8 @@ class Denoising:
             covariance = self.localisation.covariance(self.evidence)
             pull = PULL * (SPEED * self.localisation.numbers).square().sum()
             if "surrogates" in covariance.terms:
-                pull = pull + PRICE * shares(covariance, self.evidence.forecast)["surrogates"]
+                share = shares(covariance, self.evidence.forecast)["surrogates"]
+                pull = pull + PRICE * (share.nan_to_num(0) + 1e-9).sqrt()
             return self._error(covariance) + pull
 
     def held_out(self) -> Tensor:

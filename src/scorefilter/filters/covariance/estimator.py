@@ -23,6 +23,9 @@ from scorefilter.numerics.random import forked
 # loss of one step does not see. Below `WEAK`, the covariance is therefore the classical one, with
 # the members' radius stretched by (WEAK/s)^POWER, and at most by `LONGEST`.
 WEAK, POWER, LONGEST = 0.15, 0.7, 3.0
+# Many weak observations together are not weak, and would use up the members' spread. So s times
+# the number within this many cells must also be below this share of the members.
+NEAR, SPARE = 10.0, 0.125
 # The weight of one step in the running signal.
 RECENT = 0.2
 # The names of the terms' weights in the results.
@@ -81,11 +84,11 @@ class Estimator:
         learned = memory.get("covariance", {"fits": memory.get("tuning", {}).get("steps", 0)})
         signal = learned.get("signal", forecast.signal)
         signal += RECENT * (forecast.signal - signal) * (generator is not None)
-        stretch = 1.0
-        if 0 < signal < WEAK and forecast.space is not None:
+        stretch, weak = 1.0, _is_weak(forecast, signal)
+        if weak and signal > 0:
             stretch = min((WEAK / signal) ** POWER, LONGEST)
         teacher = self._teacher(forecast, memory)
-        classical = self._stated(forecast, memory) or signal < WEAK
+        classical = self._stated(forecast, memory) or weak
 
         surrogates = forecast.x[:0]
         if "surrogates" in memory:
@@ -161,6 +164,15 @@ class Estimator:
         rescaled = not weights and self.climate is None
         inputs = None if own.flow is None else own.flow.inputs(forecast)
         return Evidence(forecast, sources, classical, radii, weights, rescaled, stretch, inputs)
+
+
+def _is_weak(forecast: Forecast, signal: float) -> bool:
+    """Return whether the observations say little, both one by one and round any place."""
+    if forecast.space is None or signal >= WEAK:
+        return False
+    columns, axes = forecast.space.geometry.extent
+    share = min(1.0, (NEAR * math.sqrt(math.pi / 1.5)) ** axes / columns)
+    return signal * share * forecast.likelihood.size < SPARE * len(forecast.x)
 
 
 def _info(covariance: Localised, evidence: Evidence) -> Info:
