@@ -16,6 +16,8 @@ scale: null # the distance that one unit of a coordinate counts for, as {depth:0
 mask: null # the variable that is 1 in water and 0 on land, or one for each field, as {u:mask_u}
 grid: null # a netCDF file with the coordinates and masks that the members' files lack
 bounds: null # the least and greatest value of a variable, as {c:[0,null]}
+transforms: null # analyse a variable as its log, logit or rank: {K:log}
+operators: null # for records of what is no variable: NAME: a function's _target_, with _partial_: true
 columns: null # what the records' columns are called, as {value:WTMP}
 reject: auto # set aside records this many sd from their forecast; auto is 5, and null is off
 withhold: null # stations to predict and never assimilate: a list of names, or a share

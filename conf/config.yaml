@@ -32,6 +32,7 @@ controls: null # file of control inputs, for a model that takes them
 columns: null # the observed columns by name, in the model's order; for records, as {value:WTMP}
 reject: auto # set aside observations this many sd from their forecast; auto is 5 for records and else off, as null is
 withhold: null # stations to predict and never assimilate: a list of names, or a share
+timing: nearest # move records to the nearest analysis; exact compares each with the forecast at its own time
 
 read: # answers for files that can be read in more than one way
   time_column: null # the column of times, where neither its name nor its dates reveal it
@@ -60,6 +61,7 @@ model: # what is null is left to the model
   obs_cov: null # a matrix, which replaces obs_std
   likelihood: null # in place of those, the readings' law: a function's _target_, with _partial_: true
   bounds: null # [low, high], each a number, a list, or null for no bound
+  transforms: null # analyse a field as its log, logit or rank: {NAME:log}
   angles: null # indices from 0 of the readings that wrap at ±π
   start_time: null # when the prior holds; unset, one interval before the first row
   time_unit: null # one unit of model time, for files with dates: second, ..., day, ..., year

@@ -25,6 +25,8 @@ class Weather:
     gauges: xr.DataArray  # (time, id) means over the 15 minutes, with coordinates y and x
     latest: xr.DataArray  # means over the 5 minutes before the last scan
     wind: np.ndarray  # (time, 2) km along y and x in 15 minutes
+    all_scans: xr.DataArray  # (time, third, y, x) each of the three
+    thirds: xr.DataArray  # (time, third, id) the gauges' means over each 5 minutes
 
     def during(self, steps):
         return Weather(*(part[steps] for part in vars(self).values()))
@@ -41,8 +43,13 @@ def read(folder):
     y, x = place(gauges["lat"], gauges["lon"]).T
     minutes = minutes.reset_coords(drop=True).assign_coords(y=("id", y), x=("id", x))
     quarters = rate.coarsen(time=3).mean(), minutes.coarsen(time=15).mean()
-    latest = minutes.coarsen(time=5).mean()[1::3]
-    return Weather(rate[2::3], *quarters, latest, wind_of(rate.fillna(0).values)[2::3])
+    fives, wind = minutes.coarsen(time=5).mean(), wind_of(rate.fillna(0).values)[2::3]
+    return Weather(rate[2::3], *quarters, fives[1::3], wind, in_thirds(rate), in_thirds(fives))
+
+
+def in_thirds(values):
+    """Turn rows that are 5 minutes apart into (time, third, ...)."""
+    return values.drop_vars("time").coarsen(time=3).construct(time=("time", "third"))
 
 
 def wind_of(scans):

@@ -22,6 +22,8 @@ FIRST_DAYS, LAST_DAYS = slice(0, 384), slice(384, 768)  # steps of 15 minutes
 CITY = {"y": slice(30, 52), "x": slice(20, 42)}  # km from the radar's north-west corner
 MEMBERS = 40
 FILTERS = {"letkf": sf.LETKF, "hybrid": sf.HybridEnKF, "conditional": sf.ConditionalFilter}
+# The LETKF with every scan at its own time, and with the rain analysed by its ranks.
+FILTERS |= {"letkf-exact": sf.LETKF, "letkf-rank": sf.LETKF}
 
 # Where --tune starts. Lengths are in km, and noise and errors in √(mm/h).
 MODEL = {"east": 2, "decay": 0.1, "blur": 3, "noise": 0.4, "growth": 0.3, "length": 12, "bias": 0.3}
@@ -36,6 +38,8 @@ START = {
         "letkf": MODEL | {"bias": 0.05, "noise": 0.2},
     },
 }
+for own in START.values():
+    own["letkf-exact"] = own["letkf-rank"] = own["letkf"]
 # What it changed.
 CHANGED = {
     ("gauges", "kriging"): {"length": 32},
@@ -68,8 +72,8 @@ def axes_of(grid):
     return [torch.tensor(grid[name].values) for name in "yx"]
 
 
-def dynamics(grid, s):
-    """Return one step of 15 minutes for the root of the rain and the radar's bias in it."""
+def dynamics(grid, s, dt=1):
+    """Return one step of dt × 15 minutes for the root of the rain and the radar's bias in it."""
     roots = {
         length: [
             torch.linalg.cholesky((-(a[:, None] - a).abs() / length).exp()) for a in axes_of(grid)
@@ -83,42 +87,56 @@ def dynamics(grid, s):
         cells, drift = (
             roots[n][0] @ w @ roots[n][1].T for n, w in zip((s["length"], 30), white, strict=True)
         )
-        rain = (1 - s["decay"]) * carried(
-            rain, grid, torch.tensor(wind) + 2 * noise[:, :2], s["blur"]
-        )
-        rain = rain + (s["noise"] + s["growth"] * rain) * cells
-        return torch.stack([rain.clamp(min=0), 0.5 * bias + s["bias"] * drift], 1).flatten(1)
+        shift = dt * torch.tensor(wind) + 2 * dt**0.5 * noise[:, :2]
+        rain = (1 - s["decay"]) ** dt * carried(rain, grid, shift, s["blur"] * dt**0.5)
+        rain = rain + (s["noise"] + s["growth"] * rain) * dt**0.5 * cells
+        bias = 0.5**dt * bias + s["bias"] * ((1 - 0.25**dt) / 0.75) ** 0.5 * drift
+        return torch.stack([rain.clamp(min=0), bias], 1).flatten(1)
 
     return step
 
 
-def assimilated(radar, gauges, wind, name, s, **options):
-    """Return the results of a filter on consecutive steps, with its state on the radar's grid."""
-    grid, step = radar[0].drop_vars("time"), dynamics(radar[0], s)
+def records_of(values, last, **columns):
+    """Return the roots of rates as records. The step from t = 0 to 1 has its `last` one at t = 1.
+
+    Values along `third` are 5 minutes apart, and `last` is then the third that lies at t = 1.
+    """
+    table = (values**0.5).assign_coords(time=np.arange(len(values)) + 1.0)
+    table = table.to_dataframe("value").reset_index().dropna(subset="value")
+    if "third" in table:
+        table["time"] += (table.pop("third") - last) / 3
+    return table.assign(**columns)
+
+
+def assimilated(radar, gauges, wind, name, s, last=(2, 2), more=None, **options):
+    """Return the results of a filter on consecutive steps, with its state on the radar's grid.
+
+    `last` is as in `records_of`, for the radar and for the gauges. `more` are further records.
+    """
+    exact, grid = name == "letkf-exact", radar.isel(time=0, third=0, missing_dims="ignore")
+    grid, parts = grid.drop_vars("time", errors="ignore"), 3 if exact else 1
+    step = dynamics(grid, s, 1 / parts)
     model = sf.Model(
         geometry=sf.Fields(xr.Dataset({"rain": xr.zeros_like(grid), "bias": xr.zeros_like(grid)})),
-        transition=lambda x, t, noise: step(x, wind[round(t)], noise),
+        transition=lambda x, t, noise: step(x, wind[int(t + 0.1)], noise),
+        substeps=parts,
         noise_dim=2 + 2 * grid.size,
         bounds={"rain": (0, None)},
+        transforms={"rain": "rank"} if name == "letkf-rank" else None,
         prior_std=0.2,
-        operators={"radar": lambda rain, bias: rain + bias},
+        operators={"radar": lambda rain, bias: rain + bias, "rate": lambda rain: rain**2},
         start_time=0,
     )
     gauges = gauges.assign_coords(x=gauges["x"] + s["east"]).rename(id="station")
-    tables = [
-        (x**0.5).assign_coords(time=np.arange(len(x)) + 1).to_dataframe("value").reset_index()
-        for x in (radar, gauges)
-    ]
-    kinds = {"field": "radar", "error": s["radar"]}, {"field": "rain", "error": s["gauge"]}
-    records = pd.concat([x.assign(**kind) for x, kind in zip(tables, kinds, strict=True)])
-    own = {"radius": s["radius"], "inflation": 1.0} if name == "letkf" else {}
-    filter = FILTERS[name](samples=MEMBERS, **own)
-    records = records.dropna(subset="value")
+    scans = records_of(radar, last[0], field="radar", error=s["radar"])
+    means = records_of(gauges, last[1], field="rain", error=s["gauge"], duration=exact / 3)
+    own = {"radius": s["radius"], "inflation": 1.0} if name.startswith("letkf") else {}
     # A new shower is far from its forecast, and is no gross error.
-    options |= {"filter": filter, "reject": None, "steps": len(radar)}
+    options |= {"filter": FILTERS[name](samples=MEMBERS, **own), "reject": None}
+    options |= {"steps": len(radar), "timing": "exact" if exact else "nearest"}
     # The warnings judge the spread by Gaussian standards, which showers do not meet.
     with warnings.catch_warnings(action="ignore", category=sf.FilterWarning):
-        return sf.assimilate(model, records, **options)
+        return sf.assimilate(model, pd.concat([scans, means, more]), **options)
 
 
 def rate_of(results):
@@ -146,10 +164,26 @@ def left_out(weather, name, s):
     # To save time, the filter runs only while the radar sees 1 mm/h near the city, or is blind.
     wet, found = ~(radar.max(("y", "x")).values < 1), radar.interp(where).fillna(0).values.copy()
     for k, station in enumerate(gauges["id"].values):
-        given = radar[wet], gauges[wet], weather.wind[wet]
-        rate = rate_of(assimilated(*given, name, s, withhold=[station]))
-        found[wet, k] = rate.interp({axis: x.values[k] for axis, x in where.items()})
+        place = {axis: x.values[k] for axis, x in where.items()}
+        if name == "letkf-exact":
+            found[wet, k] = mean_rate(weather.during(wet), station, place, s)
+        else:
+            given = radar[wet], gauges[wet], weather.wind[wet]
+            found[wet, k] = rate_of(assimilated(*given, name, s, withhold=[station])).interp(place)
     return found
+
+
+def mean_rate(weather, station, place, s):
+    """Return (time,) the analysed mean rain over each step at a gauge that is left out.
+
+    It is the feedback on a withheld record of that mean, whose value plays no part.
+    """
+    asked = {"field": "rate", "duration": 1, "station": station, "value": 0, "error": 1}
+    asked = pd.DataFrame({"time": np.arange(len(weather.wind)) + 1.0} | place | asked)
+    # A step ends with the gauges' third mean. Each scan stands in the middle of one of the three.
+    given = weather.all_scans.sel(CITY), weather.thirds, weather.wind, "letkf-exact", s, (2.5, 2)
+    table = sf.feedback(assimilated(*given, asked, withhold=[station]))
+    return table["analysis"][table["field"] == "rate"].clip(lower=0)
 
 
 def ahead(weather, name, s):
@@ -174,7 +208,12 @@ def ahead(weather, name, s):
         echo = x.reshape(len(x), 2, *radar.shape[1:]).sum(1).clamp(min=0)
         found[np.flatnonzero(wet)[analysis.index]] = echo.square().mean(0)
 
-    assimilated(radar[wet], weather.latest[wet], wind, name, s, observers=[forecast])
+    given = radar[wet], weather.latest[wet]
+    if name == "letkf-exact":
+        # A step ends with its last scan, which the gauges' third mean would reach past.
+        every = weather.all_scans.coarsen(y=3, x=3, boundary="pad").mean()
+        given = every[wet], weather.thirds[wet, :2]
+    assimilated(*given, wind, name, s, (2, 1), observers=[forecast])
     return ndimage.zoom(found, (1, 3, 3), order=1, mode="nearest", grid_mode=True)[..., :37]
 
 
@@ -203,7 +242,7 @@ def tune(weather, task, name):
     best = START[task][name]
     least = error(best)
     # The filters take the gauges' offset from kriging. A larger one would leave their grid.
-    for key in (key for key in best if (key, name) != ("east", "letkf")):
+    for key in (key for key in best if key != "east" or name not in FILTERS):
         for factor in (2, 0.5):
             before = least
             while (found := error(trial := best | {key: best[key] * factor})) < 0.995 * least:
@@ -219,7 +258,7 @@ def report(task, errors):
     rmse = {name: np.nanmean(squares) ** 0.5 for name, squares in errors.items()}
     for name, squares in errors.items():
         line = f"{task}, {name}: {rmse[name]:.2f} mm/h"
-        for other in METHODS[task][-5:-3] if name in FILTERS else ():
+        for other in [n for n in METHODS[task] if n not in FILTERS][-2:] if name in FILTERS else ():
             # A difference of mean squares over the sum of their roots is that of the roots.
             found, roots = sf.compare(squares, errors[other]), rmse[name] + rmse[other]
             line += f"; less {other}, {found.low / roots:+.2f} to {found.high / roots:+.2f}"
@@ -248,8 +287,8 @@ def main(argv=None):
     for task, names in METHODS.items():
         estimates[task], errors = {}, {}
         for name in (name for name in names if name not in FILTERS or name in args.filters):
-            # The three filters share one model.
-            settings = chosen[task].get("letkf" if name in FILTERS else name, {})
+            # hybrid and conditional take the LETKF's model.
+            settings = chosen[task].get(name, chosen[task]["letkf"] if name in FILTERS else {})
             estimates[task][name], errors[name] = scored(last, task, name, settings)
         report(task, errors)
     if args.filters:
@@ -257,7 +296,9 @@ def main(argv=None):
         name, step = args.filters[0], 3 + int(last.gauges[3:].mean("id").values.argmax())
         hour = last.during(slice(step - 3, step + 1))
         given = hour.means.sel(CITY), hour.gauges, hour.wind
-        analysis = rate_of(assimilated(*given, name, chosen["gauges"]["letkf"]))[-1]
+        analysis = rate_of(assimilated(*given, name.partition("-")[0], chosen["gauges"]["letkf"]))[
+            -1
+        ]
         draw(last, step, name, analysis, estimates, args.figure)
 
 

@@ -42,7 +42,9 @@ def test_no_estimate_sees_the_gauge_or_the_scan_that_scores_it(script, weather):
     for task, same in (("gauges", np.s_[:, 3]), ("ahead", np.s_[:2])):
         changed = script["Weather"](*(part.copy() for part in vars(shower).values()))
         changed.gauges[:, 3] += 20
-        for part in (changed.scans, changed.latest, changed.wind) if task == "ahead" else ():
+        changed.thirds[..., 3] += 20 * (task == "gauges")
+        later = (changed.scans, changed.latest, changed.wind, changed.all_scans, changed.thirds)
+        for part in later if task == "ahead" else ():
             part[2:] += 5
         for name, settings in script["CHOSEN"][task].items():
             a, b = (script["scored"](x, task, name, settings)[0] for x in (shower, changed))

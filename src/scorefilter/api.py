@@ -38,6 +38,7 @@ def assimilate(
     steps: int | None = None,
     reject: float | str | None = "auto",
     withhold: Sequence[str] | float | None = None,
+    timing: str = "nearest",
     smooth: bool | int = False,
     leads: Sequence[int] | int | None = None,
     lead_every: int = 1,
@@ -65,6 +66,9 @@ def assimilate(
             and its neighbours do not confirm it. "auto" is 5 for records and off for fixed
             sensors, and None is off.
         withhold: Stations to predict and never assimilate: their names, or a share of them.
+        timing: "nearest" moves each record to the nearest analysis time. With "exact", it waits
+            for the next analysis, and is compared with the forecast at its own time, or with the
+            forecast's mean over its `duration`.
         smooth: Also estimate each state given all the observations or, with a whole number, given
             those up to that many rows later. The results gain `smoothed_mean` and the like.
         leads: Also forecast so many steps ahead from each analysis, which leaves the run unchanged.
@@ -85,7 +89,7 @@ def assimilate(
         raise TypeError(f"assimilate() got an unexpected keyword argument {key!r}")
     if save is not None and (Path(save).is_dir() or not os.access(Path(save).parent, os.W_OK)):
         raise InputError(f"save={save} must name a file in a directory that can be written to.")
-    problem = pose(model, observations, truth, controls, columns, steps, read)
+    problem = pose(model, observations, truth, controls, columns, steps, read, timing)
     filter = ScoreFilter() if filter is None else filter
     settings = smooth, reject, withhold, leads, lead_every
     run = Assimilation(problem, filter, repeats, seed, usable_device(device), None, *settings)
@@ -120,6 +124,8 @@ def results_of(run: Assimilation, notes: Sequence[str] = ()) -> xr.Dataset:
     packages = ("scorefilter", "torch", "lightning", "numpy")
     versions = {f"{name}_version": _version(name) for name in packages}
     results = with_layout(run.recorder.dataset(), run.problem)
+    if run.problem.exact:
+        results.attrs["timing"] = "exact"
     if run.leads is not None:
         results.coords["lead"] = "lead", run.leads.leads, {"long_name": "lead in steps"}
     if lines := [*notes, *(idle.note for idle in idle_settings(run.filter, results))]:

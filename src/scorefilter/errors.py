@@ -23,6 +23,10 @@ class FilterError(RuntimeError):
     results: Any = None
 
 
+class DomainError(InputError, FilterError):
+    """A field has a value that its transform cannot take, before a run or in the course of one."""
+
+
 class WorkerError(FilterError):
     """An executor has failed, which says nothing about the model or its parameters."""
 

@@ -4,6 +4,7 @@ import math
 import os
 import zlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ from torch import Generator, Tensor
 
 from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Filter, State
-from scorefilter.io.records.binding import bound, cycles, table_for
+from scorefilter.io.posing import NO_RECORDS
+from scorefilter.io.records.binding import at_times, bound, cycles, is_exact, own_times, table_for
+from scorefilter.io.records.reader import RecordTable
 from scorefilter.io.tables.rows import Labels, as_numbers, read_readings, read_row
 from scorefilter.models.model import Model, Scenario
 from scorefilter.numerics import checks
@@ -25,6 +28,7 @@ from scorefilter.numerics.random import stream
 from scorefilter.observations.quality import Control
 from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Fixed, Observations, Records, Source
+from scorefilter.run.abilities import check_abilities
 from scorefilter.run.assimilation import Assimilation, check
 from scorefilter.run.clock import Clock, unit_advice
 from scorefilter.run.description import description, tuning
@@ -49,6 +53,8 @@ class OnlineFilter:
             smoothed estimate of the time `smooth` steps back.
         reject, withhold: As for `assimilate`. The stations of records are not known in advance,
             so a share of them is met only on average.
+        timing: As for `assimilate`. With "exact", each step takes the records since the last one,
+            and their spans must begin no earlier.
 
     Attributes:
         log_likelihood: Of all observations so far, or None if the filter has none.
@@ -64,6 +70,7 @@ class OnlineFilter:
         smooth: bool | int = False,
         reject: float | str | None = "auto",
         withhold: Sequence[str] | float | None = None,
+        timing: str = "nearest",
     ) -> None:
         if not isinstance(model, Model) or not isinstance(filter, Filter):
             raise InputError(
@@ -77,6 +84,11 @@ class OnlineFilter:
                 "record, use assimilate."
             )
         check_memory(model, filter, lag=self._lag)
+        self._exact = is_exact(timing)
+        if self._exact and model.sensors.instruments is None:
+            warn(NO_RECORDS)
+            self._exact = False
+        check_abilities(filter, model.transforms, self._exact)
         # The times that are not yet smoothed, as numbers or ISO dates.
         self._window: list[float | str] = []
         self.model, self.filter, self.seed = model, filter, checks.whole("seed", seed, 0)
@@ -108,8 +120,8 @@ class OnlineFilter:
             y: (sensors,) with NaN where a reading is missing, or None if all are. A dictionary,
                 Series or xarray object is matched by its labels. It may also be one time's
                 records, and the result then has their `feedback`.
-            time: A number, a duration or a date. Unset, it is the analysis time nearest to the
-                records, or else one interval after the last.
+            time: A number, a duration or a date. Unset, it is the records' analysis time, or
+                else one interval after the last.
             control: (inputs,) the control input since the last time.
         """
         labels, model = dict(self._labels), self.model
@@ -127,12 +139,14 @@ class OnlineFilter:
         else:
             tracker, clock = self._started(time)
             clock, now = self._later(clock, tracker.state.time, time)
+        if table is not None and isinstance(source, Records):
+            source = self._timed(source, table, replace(clock, start=tracker.state.time), now)
         sensors, rows = source.sensors(model.sensors, 0), source.rows(0)
         withheld = None if y is None else source.withheld(sensors, self._control, 1, whole=False)
         withheld = None if withheld is None else withheld[rows]
-        observations = Observations(
-            sensors, torch.from_numpy(values[rows]), now, withheld, self._control.limit(sensors)
-        )
+        given, limit = torch.from_numpy(values[rows]), self._control.limit(sensors)
+        timing = source.timing(sensors, 0, now)
+        observations = Observations(sensors, given, now, withheld, limit, **timing)
         model = self._controlled(tracker.state.time, now, control, sensors)
         # The step is taken on a copy, which replaces the filter's own only if it succeeds.
         tracker = self._resumed(model, tracker.snapshot())
@@ -153,10 +167,29 @@ class OnlineFilter:
         # The caller may change the arrays, and the Kalman filter's mean is a view of its state.
         return record | {"mean": record["mean"].copy()}
 
+    def _timed(self, records: Records, table: RecordTable, clock: Clock, now: float) -> Records:
+        """Return the records with their own times, for a step from the clock's start to `now`."""
+        ends, stamps = np.full(len(table.frame), now), table.stamps
+        # Under nearest timing, records whose times cannot be read on this clock are still taken.
+        comparable = stamps is not None and stamps.dated == (clock.origin is not None)
+        if stamps is not None and len(ends) and (self._exact or comparable):
+            ends = own_times(clock, stamps)
+        timed = at_times(self.model, records, table, clock, ends, np.array([now]), self._exact)
+        assert timed.ends is not None
+        beyond = (timed.steps != records.steps) | ((timed.ends > now) & (timed.steps >= 0))
+        if self._exact and beyond.any():
+            first, last = clock.labels(np.array([clock.start, now]))
+            raise InputError(
+                f"With timing=exact, record {beyond.argmax() + 1} and any duration of it must lie "
+                f"within this step, from {first} to {last}. Take longer steps, or use assimilate, "
+                "which knows of a span before it begins."
+            )
+        return timed
+
     def _nearest(self, stamps: Stamps) -> tuple[Tracker, Clock, float]:
         """Return the tracker, the clock and the analysis time of some records."""
         tracker, clock = self._started(None, stamps)
-        clock, counts = cycles(self.model, stamps, clock)
+        clock, counts = cycles(self.model, stamps, clock, self._exact)
         first, last = clock.regular(self.model.dt, np.array([counts.min(), counts.max()])).tolist()
         if first != last or first < tracker.state.time:
             own, a, b = clock.labels(np.array([tracker.state.time, first, last]))
@@ -258,6 +291,7 @@ class OnlineFilter:
             "clock": self._clock and dict(vars(self._clock)),
             "labels": self._labels,
             "smooth": self._lag,
+            "exact": self._exact,
             "window": self._window,
             "control": dict(vars(self._control)),
             "tracker": self._tracker and self._tracker.snapshot(),
@@ -280,7 +314,7 @@ class OnlineFilter:
         saved = archive.load(Path(path), "online filter")
         lag = saved.get("smooth")
         online = cls(model, filter, saved["seed"], device, smooth=False if lag is None else lag)
-        online._window = saved.get("window", [])
+        online._window, online._exact = saved.get("window", []), saved.get("exact", False)
         online._control = Control(**saved.get("control", {}))
         given = description(model, filter)
         # A setting that only one version of the filter has cannot be compared.
@@ -361,6 +395,7 @@ def going_on(run: Assimilation) -> OnlineFilter:
     online = OnlineFilter(run.problem.model, run.filter, run.seed, run.device)
     steps = len(run.problem.times)
     online._clock, online._control = run.problem.clock, run.control
+    online._exact = run.problem.exact
     online._tracker = online._resumed(online.model, run.tracker.snapshot())
     if (terms := run.recorder.arrays.get("log_likelihood")) is not None:
         online.log_likelihood = float(np.nansum(terms[-steps:]))

@@ -10,3 +10,4 @@ tuning:
   letkf_n200: *letkf_many
   letkf: { samples: 20, radius: 150.0, inflation: 1.0 }
   conditional: { samples: 20 }
+  score_moment: { samples: 20 }

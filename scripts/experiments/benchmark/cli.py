@@ -18,7 +18,7 @@ PARTS = {
     "large": "full runs at up to a million variables",
     "smoothing": "cost of smoothing against the length of the record",
     "fields": "cost of localisation and of executors, and automatic inflation",
-    "records": "cost of reading and assimilating records, and the rejection of gross errors",
+    "records": "records' cost, the rejection of gross errors, exact timing, and transforms",
     "programs": "accuracy when the runs of an outside program crash or hang",
     "files": "cost of scorefilter-analyse: large, small, and beside NEDAS",
     "tune": "search for each filter's best settings",
@@ -85,6 +85,7 @@ def _measure(args: argparse.Namespace) -> str:
 
     from experiments.benchmark import (
         accuracy,
+        asynchronous,
         fields,
         files,
         learning,
@@ -126,6 +127,9 @@ def _measure(args: argparse.Namespace) -> str:
             "reading": records.reading,
             "scaling": records.scaling,
             "gross": gross,
+            "timing": partial(asynchronous.timing, args.seeds, args.set),
+            "times": asynchronous.many_times,
+            "transforms": partial(asynchronous.transforms, args.seeds, args.set),
         }
         return "\n".join(parts[name]() for name in wanted([*parts]))
     if args.part == "files":

@@ -44,6 +44,7 @@ PASSED = (
     "mask",
     "grid",
     "bounds",
+    "transforms",
     "reject",
     "withhold",
     "columns",
@@ -154,6 +155,7 @@ def _analyse(cfg: DictConfig, stack: ExitStack) -> None:
     }
     passed = {key: keys[key] for key in PASSED if keys[key] is not None or key == "reject"}
     read = {key: value for key, value in keys["read"].items() if value is not None}
+    passed["operators"] = instantiate("operators", keys["operators"])
     filter, executor = build_filter(cfg), _executor(keys["executor"], cfg.workers)
     if hasattr(executor, "shutdown"):
         stack.callback(executor.shutdown)

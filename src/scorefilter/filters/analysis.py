@@ -12,6 +12,7 @@ from scorefilter.filters.innovations import compare
 from scorefilter.models.model import Model
 from scorefilter.observations.likelihood import Likelihood
 from scorefilter.observations.quality import MISSING, REJECTED, USED, WITHHELD, rejected
+from scorefilter.observations.sensors import Sensors
 from scorefilter.observations.sources import Observations
 
 
@@ -52,7 +53,8 @@ def analyse(
             k for k, label in enumerate(labels) if label == forecast.memory.get("suspect_label")
         )
         forecast = forecast.remember(suspect=next(same, -1))
-    state, found = filter.update(model.observing(sensors), forecast, y, generator)
+    told, values = _as_told(filter, sensors, y)
+    state, found = filter.update(model.observing(told), forecast, values, generator)
     if filter.guard and (left_out := state.memory.get("suspect", -1)) >= 0 and not y.isnan().all():
         state = state if sensors.fixed else state.remember(suspect_label=sensors.label(left_out))
         if "observation_status" in info:
@@ -60,6 +62,20 @@ def analyse(
         else:
             info["guard_left_out"] = left_out
     return Analysis(state, found | info, y)
+
+
+def _as_told(filter: Filter, sensors: Sensors, y: Tensor) -> tuple[Sensors, Tensor]:
+    """Return the sensors and values that a filter gets.
+
+    One that knows only of states at the analysis time gets earlier records moved to that time.
+    """
+    ours = type(filter).analyse.__module__.startswith("scorefilter.")
+    if sensors.late is None or (filter.uses_paths and ours and sensors.gaussian):
+        return sensors, y
+    assert sensors.records is not None
+    like = sensors.late.slope
+    y, errors = sensors.late.moved(y.to(like), sensors.records["errors"].to(like))
+    return sensors.of_records(sensors.records | {"errors": errors}, sensors.names), y
 
 
 def screened(

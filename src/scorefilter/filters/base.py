@@ -1,6 +1,7 @@
 """The interface of every filter, and the steps that filters on samples have in common."""
 
 import functools
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from torch.distributions import Distribution
 
 from scorefilter.errors import FilterError, InputError, warn
 from scorefilter.filters.blowup import survivors
+from scorefilter.filters.coordinates import in_coordinates, in_fixed_coordinates, returned
 from scorefilter.filters.guard import judge
 from scorefilter.filters.innovations import compare, unobserved
 from scorefilter.filters.moments import moderated
@@ -61,14 +63,44 @@ def _confined(model: Model, found: T) -> T:
     return model.confine(torch.as_tensor(found))
 
 
-def _within_bounds(method: Callable[..., T]) -> Callable[..., T]:
-    """Make a method keep the model's bounds, so that no filter has to know of them."""
+def _in_coordinates(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a method keep the model's bounds and transforms, so that no filter has to know of them.
+
+    It takes the model, and a state or a time. It returns a state, samples, or (state, diagnostics).
+    """
 
     @functools.wraps(method)
-    def confined(self: "Filter", model: Model, *args: Any, **keywords: Any) -> T:
-        return _confined(model, method(self, model, *args, **keywords))
+    def wrapped(self: "Filter", model: Model, *args: Any, **keywords: Any) -> Any:
+        own = method
+        if method.__name__ == "sample" and model.transforms and model.transforms.ranked:
+            # The ranks that a learned density was fitted to are gone.
+            own = inspect.unwrap(Filter.sample)
+        given = inspect.signature(own).bind(self, model, *args, **keywords) if keywords else None
+        first, *rest = args if given is None else given.args[2:]
+        more = {} if given is None else given.kwargs
 
-    return confined
+        def call(seen: Model, first: Any) -> Any:
+            return own(self, seen, first, *rest, **more)
+
+        return _transformed(call, model, in_fixed_coordinates(model), first)
+
+    return wrapped
+
+
+def _transformed(call: Callable[[Model, Any], Any], model: Model, seen: Model, first: Any) -> Any:
+    """Return `call` of the model as it is `seen`, in the coordinates and bounds of `model`."""
+    transforms, before = None if seen is model else seen.dynamics.transforms, None
+    if transforms is not None and isinstance(first, State):
+        z = transforms.forward(first.samples)
+        # A user's filter may update its samples in place.
+        before, first = (first.samples, z), replace(first, samples=z.clone())
+    result = call(seen, first)
+    found, *diagnostics = result if isinstance(result, tuple) else [result]
+    if transforms is not None and isinstance(found, State):
+        found = replace(found, samples=returned(transforms, found.samples, before))
+    elif transforms is not None:
+        found = returned(transforms, torch.as_tensor(found), None)
+    return (_confined(model, found), *diagnostics) if diagnostics else _confined(model, found)
 
 
 @dataclass(kw_only=True)
@@ -90,13 +122,15 @@ class Filter(ABC):
     needs_gradient: ClassVar[bool] = False
     # Whether it replaces the law of the readings by a Gaussian with the same two moments.
     uses_moments: ClassVar[bool] = False
+    # Whether its update takes each member's own prediction of an earlier record.
+    uses_paths: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         # Filters that were written for version 0.1 have this method under its first name.
         if "_analyse" in vars(cls) and "analyse" not in vars(cls):
             cls.analyse = vars(cls)["_analyse"]  # type: ignore[method-assign]
-        for name in vars(cls).keys() & {"start", "predict", "sample"}:
-            setattr(cls, name, _within_bounds(vars(cls)[name]))
+        for name in vars(cls).keys() & {"start", "predict", "update", "sample"}:
+            setattr(cls, name, _in_coordinates(vars(cls)[name]))
 
     def __post_init__(self) -> None:
         checks.whole("samples", self.samples, 2)
@@ -105,14 +139,15 @@ class Filter(ABC):
     def check(self, model: Model) -> None:  # noqa: B027
         """Raise `InputError` if the filter cannot run on this model."""
 
-    @_within_bounds
+    @_in_coordinates
     def start(self, model: Model, time: float, generator: Generator) -> State:
         """Return the prior, which holds at `time`."""
         x = model.from_prior(self.noise(self.samples, model.dim, generator))
         if (own := model.prior_samples) is not None:
             x[:, : own.dim] = own.ensemble(self.samples, generator)
-        return State(time, x)
+        return State(time, model.entered(x))
 
+    @_in_coordinates
     def predict(self, model: Model, state: State, time: float, generator: Generator) -> State:
         """Return the forecast for `time`. Samples that blow up are replaced by sound ones.
 
@@ -138,6 +173,7 @@ class Filter(ABC):
         x = model.unwrap(x, log_weights)
         return State(time, x, log_weights, state.memory | {"blown_up": lost})
 
+    @_in_coordinates
     def update(
         self, model: Model, state: State, y: Tensor, generator: Generator
     ) -> tuple[State, Info]:
@@ -164,6 +200,7 @@ class Filter(ABC):
         state, found = analysed(self, model, state, likelihood, generator)
         return state, info | found
 
+    @_in_coordinates
     def sample(self, model: Model, state: State, count: int, generator: Generator) -> Tensor:
         """Return (count, dim) draws of the density. Without a score model, they repeat samples."""
         x = state.samples
@@ -227,6 +264,18 @@ def analysed(
     filter: Filter, model: Model, state: State, likelihood: Likelihood, generator: Generator
 ) -> tuple[State, Info]:
     """Return the filter's analysis, once it is known to be well formed, finite and in bounds."""
+    if model.transforms is not None:
+        seen = in_fixed_coordinates(model)
+        if seen is model:
+            seen = in_coordinates(model, model.transforms.fitted(state.samples))
+        assert seen.dynamics.transforms is not None
+        sensors = likelihood.sensors.through(seen.dynamics.transforms)
+
+        def call(seen: Model, state: State) -> tuple[State, Info]:
+            own = Likelihood(sensors, likelihood.row, likelihood.time, filter.typical(state))
+            return analysed(filter, seen, state, own, generator)
+
+        return _transformed(call, model, seen, state)
     if filter.uses_moments and not likelihood.gaussian:
         likelihood = moderated(likelihood, filter.typical(state))
     try:

@@ -40,7 +40,9 @@ def compare(
         absent = forecast_readings(likelihood.sensors, x, likelihood.time)
         results["predicted"] = torch.where(likelihood.row.isnan(), absent, results["predicted"])
     if not likelihood.gaussian:
-        innovation = _normal_scores(x, likelihood, innovation, _aside(generator, likelihood.time))
+        scores = _normal_scores(x, likelihood, innovation, _aside(generator, likelihood.time))
+        late = likelihood.late
+        innovation = scores if late is None else torch.where(late.lags > 0, innovation, scores)
         results["pit"] = likelihood.scatter(torch.special.ndtr(innovation), math.nan)
     return x, innovation, results | {"innovation": likelihood.scatter(innovation, math.nan)}
 
@@ -60,6 +62,8 @@ def forecast_readings(sensors: Sensors, x: Tensor, time: float) -> Tensor:
         silent = None if sensors.stations is None else sensors.silent(time).to(x.device)
     except Exception:  # Without a reading, a user's function need not work, and may fail anyhow.
         return x.new_full((sensors.size,), math.nan)
+    if sensors.late is not None:
+        values = sensors.late.offset + sensors.late.slope * values
     mean = values.sum(0) / len(values)
     if not math.isfinite(mean.sum()):
         values = values.nan_to_num(math.nan, math.nan, math.nan)

@@ -11,7 +11,7 @@ import numpy as np
 from scorefilter.errors import InputError, warn
 from scorefilter.geometry.fields import Fields
 from scorefilter.io.gridded import placed_table
-from scorefilter.io.records.binding import records_for, scheduled
+from scorefilter.io.records.binding import is_exact, records_for, scheduled
 from scorefilter.io.tables import read_table
 from scorefilter.io.tables.options import NoTimeColumn, choosing
 from scorefilter.models.model import Model
@@ -20,6 +20,10 @@ from scorefilter.run.problem import Problem, check_steps
 from scorefilter.run.table import Table
 
 Columns = Sequence[str] | Mapping[str, str] | None
+NO_RECORDS = (
+    "timing=exact has no effect on fixed sensors, since each of their rows is analysed at its own "
+    "time. It is for records."
+)
 
 
 def pose(
@@ -30,6 +34,7 @@ def pose(
     columns: Columns = None,
     steps: int | None = None,
     read: Mapping[str, Any] | None = None,
+    timing: str = "nearest",
 ) -> Problem:
     """Read the tables with the options `read`, and return the problem that they pose."""
     if not isinstance(model, Model):
@@ -53,11 +58,12 @@ def pose(
 
     given = sum(source is not None for source in (observations, truth, controls))
     check_steps(steps)
+    exact = is_exact(timing)
     if observations is None and truth is not None:
         raise InputError("truth is given without observations. Give both, or neither.")
     if observations is None:
-        records = scheduled(model, steps, options)
-    elif (records := records_for(model, observations, columns, steps, options)) is None:
+        records = scheduled(model, steps, options, exact)
+    elif (records := records_for(model, observations, columns, steps, options, exact)) is None:
         read_columns = partial(table, columns=columns)
         found = placed_table(model, observations, read_columns, truth=False)
         if found is None:
@@ -88,6 +94,8 @@ def pose(
         raise lacking[0]
     if records is not None:
         return Problem.of_records(model, *records, truth, controls)
+    if exact:
+        warn(NO_RECORDS)
     return Problem.of(model, observations, truth, controls, steps)
 
 

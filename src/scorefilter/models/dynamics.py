@@ -17,6 +17,7 @@ from scorefilter.errors import InputError
 from scorefilter.models.bounds import Bounds
 from scorefilter.models.functions import UserFunction
 from scorefilter.models.integrators import INTEGRATORS, Integrator
+from scorefilter.models.transforms import Transforms
 from scorefilter.numerics.chunks import by_rows
 from scorefilter.numerics.noise import Noise
 from scorefilter.numerics.signatures import split_state
@@ -80,6 +81,9 @@ class Dynamics:
         surrogate: A cheap transition on the same state.
         tally: The name under which `counting_runs` counts its forecasts.
         bounds: Limits that hold after every step, and for every state that `function` gets.
+        transforms: If set, `advance` takes and returns z = T(x), and `bounds` are those of z.
+        stops: The times within the next gap at which a step must end.
+        watch: Is shown the time and the states at that gap's start, at each stop and at its end.
     """
 
     function: UserFunction
@@ -94,14 +98,17 @@ class Dynamics:
     bounds: Bounds | None = None
     surrogate: UserFunction | None = None
     tally: str = "forecasts"
+    transforms: Transforms | None = None
+    stops: tuple[float, ...] = ()
+    watch: Callable[[float, Tensor], None] | None = None
 
     def cheap(self) -> "Dynamics":
         """Return the surrogate's dynamics: whole intervals, unless it mimics a fixed step."""
         assert self.surrogate is not None
         free = self.integrator is not None or "dt" in self.surrogate.wants
         step = self.interval if free else self.step
-        changes = {"function": self.surrogate, "tally": "surrogate_forecasts"}
-        return replace(self, integrator=None, step=step, **changes)  # type: ignore[arg-type]
+        cheap = replace(self, function=self.surrogate, integrator=None, step=step)
+        return replace(cheap, tally="surrogate_forecasts", stops=(), watch=None)
 
     def confine(self, x: Tensor) -> Tensor:
         """Return the states (samples, dim) within the bounds."""
@@ -151,8 +158,20 @@ class Dynamics:
 
     def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         """Return the states (samples, dim) at `end`. Without `draw`, ω is zero."""
+        if (transforms := self.transforms) is not None:
+            plain = replace(self, transforms=None, bounds=transforms.bounds)
+            own = draw and (lambda x, columns: draw(transforms.unchecked(x), columns))
+            return transforms.forward(plain.advance(transforms.back(x), start, end, own))
         self.count(len(x), start, end)
-        x = self.confine(x)
+        x, watch = self.confine(x), self.watch or (lambda *_: None)
+        watch(start, x)
+        for a, b in pairwise([start, *self.stops, end]):
+            x = self.cross(x, a, b, draw)
+            watch(b, x)
+        return x
+
+    def cross(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
+        """Take the steps from one stop to the next."""
         for time, length, control in self.steps(start, end):
             inputs = [x]
             if "noise" in self.function.wants:

@@ -27,6 +27,7 @@ from scorefilter.models.probe import check_dynamics, check_integration, check_se
 from scorefilter.models.simulators.black_box import BlackBox
 from scorefilter.models.simulators.command import Command
 from scorefilter.models.simulators.labelled import OnDatasets
+from scorefilter.models.transforms import Transforms
 from scorefilter.numerics import checks
 from scorefilter.numerics.covariance import Covariance, as_tensor, as_vector
 from scorefilter.numerics.noise import Noise
@@ -94,6 +95,9 @@ class Model(Portable):
         periodic: Indices of the variables that are angles, and so mean the same after a turn.
         bounds: (low, high), each a number or one a variable, with None for no bound. A sample or
             an estimate that would leave them is moved to the nearest bound.
+        transforms: "log", "logit" (within the bounds) or "rank" for each field that a filter is to
+            analyse in that form, as in {"conductivity": "log"}. Without a geometry, the keys are
+            the variables' `names`. The functions and the results see the field's own values.
         prior_mean, prior_std, prior_cov: The prior. A matrix replaces the standard deviation.
         prior_samples: In place of those, an initial ensemble (members, dim), a .npy file of one, or
             a function that draws `count` members. It may take a torch `generator` or a NumPy `rng`.
@@ -117,6 +121,7 @@ class Model(Portable):
     device = torch.device("cpu")
     # Whether each member has more to it than the state, as a restart file does.
     partial = False
+    transforms: Transforms | None = None
 
     # Autograd cannot use tensors that were made in the caller's inference mode.
     @torch.inference_mode(False)
@@ -156,6 +161,7 @@ class Model(Portable):
         start_time: Any = None,
         time_unit: str | None = None,
         surrogate: Callable[..., Any] | None = None,
+        transforms: Mapping[str, str] | str | None = None,
     ) -> None:
         if geometry is not None and not isinstance(geometry, Geometry):
             raise InputError(f"geometry must be a Grid, Points or Fields, not {geometry!r:.60}.")
@@ -229,6 +235,12 @@ class Model(Portable):
             bounds=Bounds.of(bounds_by_variable(bounds, geometry), dim),
         )
         self._check_bounds()
+        if transforms is not None:
+            fields = self.names if geometry is None else geometry.names
+            slices = [slice(k, k + 1) for k in range(dim)] if geometry is None else geometry.slices
+            self.transforms = Transforms.of(transforms, fields, slices, self.bounds)
+        if self.transforms and self.periodic is not None and self.transforms.touches(self.periodic):
+            raise InputError("A periodic variable cannot be transformed. Drop its transform.")
         self.sensors = Layout(
             dim=dim,
             geometry=self.geometry,
@@ -328,8 +340,15 @@ class Model(Portable):
         """Return (count, dim) independent draws of the prior, none of them a given member."""
         x = self.from_prior(normal((count, self.dim), generator))
         if self.prior_samples is not None:
-            x[:, : self.prior_samples.dim] = self.prior_samples.new(count, generator)
-        return self.confine(x)
+            transforms = self.dynamics.transforms or self.transforms
+            fixed = transforms and transforms.fixed
+            x[:, : self.prior_samples.dim] = self.prior_samples.new(count, generator, fixed)
+        return self.entered(x)
+
+    def entered(self, x: Tensor) -> Tensor:
+        """Return a user's states (samples, dim) within the bounds, as a filter is to see them."""
+        transforms = self.dynamics.transforms
+        return self.confine(x) if transforms is None else transforms.forward(x)
 
     def from_prior(self, noise: Tensor) -> Tensor:
         """Turn N(0, I) rows into rows of the Gaussian prior."""

@@ -15,6 +15,7 @@ from scorefilter.geometry.fields import Fields
 from scorefilter.geometry.grid import Grid
 from scorefilter.geometry.placing import on_points
 from scorefilter.geometry.points import Points
+from scorefilter.models.transforms import Transforms
 from scorefilter.netcdf.files import is_netcdf
 from scorefilter.numerics.covariance import as_tensor
 from scorefilter.numerics.random import borrowed, normal, seed_from
@@ -86,13 +87,18 @@ class PriorSamples:
             return members
         return members[torch.randperm(len(members), generator=generator, device=device)[:count]]
 
-    def new(self, count: int, generator: Generator) -> Tensor:
-        """Return (count, dim) new draws; from an ensemble, of the Gaussian with its moments."""
+    def new(self, count: int, generator: Generator, transforms: Transforms | None = None) -> Tensor:
+        """Return (count, dim) new draws.
+
+        From an ensemble, they are of the Gaussian with its moments under any fixed `transforms`.
+        """
         if self.function is None:
             assert self.members is not None
             x = self.members.to(generator.device)
-            weights = normal((count, len(x)), generator) / (len(x) - 1) ** 0.5
-            return x.mean(0) + weights @ (x - x.mean(0))
+            z = x if transforms is None else transforms.forward(x)
+            weights = normal((count, len(z)), generator) / (len(z) - 1) ** 0.5
+            z = z.mean(0) + weights @ (z - z.mean(0))
+            return z if transforms is None else transforms.back(z)
         seed, before = seed_from(generator), np.random.get_state()
         offered = {"generator": Generator().manual_seed(seed), "rng": np.random.default_rng(seed)}
         try:

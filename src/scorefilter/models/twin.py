@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from scorefilter.errors import FilterError
 from scorefilter.models.model import Model, Scenario
+from scorefilter.models.watch import Watch
 from scorefilter.numerics.covariance import Covariance, as_vector
 from scorefilter.numerics.random import normal
 from scorefilter.observations.sensors import Sensors, wrap
+from scorefilter.observations.sources import Spans
 
 
 class Twin:
@@ -21,6 +24,7 @@ class Twin:
     Attributes:
         model: What the filter may know: the model without its scenario.
         x: (1, dim) the true state, without any estimated parameters.
+        earlier: As in `Watch`.
     """
 
     def __init__(self, model: Model, generator: Generator) -> None:
@@ -33,6 +37,7 @@ class Twin:
             self.x = model.draw_prior(1, generator)[:, :dim]
         else:
             self.x = model.confine(self.scenario.start(generator))
+        self.earlier: dict[str, Tensor] | None = None
         self.model = model.replace(scenario=Scenario())
         if self.scenario.prior_std is not None:
             mean, std = model.prior_mean.clone(), model.prior.std.clone()
@@ -42,17 +47,37 @@ class Twin:
             mean[:dim] = self.x[0] + prior.colour(normal((1, model.dim), generator))[0, :dim]
             self.model = self.model.replace(prior_mean=mean, prior=prior)
 
+    def snapshot(self) -> dict[str, Any]:
+        """Return all that is needed to go on, as tensors and plain values."""
+        return {"x": self.x, "generator": self.generator.get_state(), "earlier": self.earlier}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go on from a snapshot."""
+        self.x, self.earlier = snapshot["x"], snapshot.get("earlier")
+        self.generator.set_state(snapshot["generator"])
+
     def step(
-        self, number: int, start: float, end: float, sensors: Sensors | None = None
+        self,
+        number: int,
+        start: float,
+        end: float,
+        sensors: Sensors | None = None,
+        spans: Spans | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return the truth (dim,) and observation (sensors,) at `end`, step `number` from 1.
 
-        `sensors` are those of that time's records, if the model's own are not used.
+        `sensors` are those of that time's records, if the model's own are not used. With
+        `spans`, each record is simulated at its own time.
         """
         generator, device = self.generator, self.model.device
         sensors = self.sensors if sensors is None or sensors.fixed else replace(sensors, free={})
+        dynamics, watch = self.dynamics, None
+        if spans is not None:
+            spans = replace(spans, sensors=replace(spans.sensors, free={}))
+            watch = Watch.of(dynamics, self.model.discrete, spans, (start, end), 1, self.earlier)
+            dynamics = watch.on(dynamics)
         try:
-            x = self.dynamics.advance(
+            x = dynamics.advance(
                 self.x.to(device), start, end, lambda z, n: normal((1, n), generator).to(z)
             ).cpu()
         except FilterError as error:
@@ -73,6 +98,10 @@ class Twin:
                     f"At step {number} the simulated truth gives the likelihood an impossible "
                     "parameter, such as a scale of zero. Keep it inside its range, or give bounds."
                 )
+        self.earlier = None if watch is None else watch.unfinished()
+        if watch is not None:
+            shift = watch.then[:, : sensors.size] - sensors.read(x.to(device), end)
+            y = y + torch.where(watch.lags > 0, shift, 0).cpu()
         if not math.isfinite(self.x.sum().item() + y.sum().item()):
             raise FilterError(
                 f"The simulated truth diverged at step {number}. Use less noise or a shorter step."

@@ -1,5 +1,6 @@
 """The likelihood of one observation."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -13,6 +14,7 @@ from scorefilter.numerics.covariance import Covariance
 from scorefilter.numerics.random import normal
 from scorefilter.observations import curvature
 from scorefilter.observations.curvature import leaf_of
+from scorefilter.observations.late import Late
 from scorefilter.observations.law import Law
 from scorefilter.observations.sensors import Sensors, wrap
 
@@ -44,10 +46,12 @@ class Likelihood:
         self.seen: Tensor | None = None
         self._sites = None if sensors.sites is None else sensors.sites.to(y.device)
         self._angles = None if sensors.angles is None else sensors.angles.to(y.device)
+        self.late = sensors.late
         if missing.any():
             self.seen = (~missing).nonzero()[:, 0]
             self.y, noise = y[self.seen], noise.select(self.seen)
             self._angles = None if self._angles is None else self._angles[self.seen]
+            self.late = self.late and self.late.at(self.seen)
         self.size = len(self.y)
         if self.gaussian:
             self.noise = noise
@@ -60,6 +64,10 @@ class Likelihood:
         std = variances.nanmean(0).sqrt()
         # A reading that every sample fixes exactly has no gain, whatever its noise.
         return Covariance(torch.where(std > 0, std, 1))
+
+    def with_late(self, late: Late | None) -> "Likelihood":
+        """Return the likelihood under other members' predictions of the earlier records."""
+        return Likelihood(self.sensors.but(late=late), self.row, self.time, self._forecast)
 
     def without(self, sensors: int | Tensor) -> "Likelihood":
         """Return the likelihood with the readings of these sensors missing."""
@@ -95,14 +103,24 @@ class Likelihood:
         return self._misfit(self.sensors.read(x, self.time, self._sites))
 
     def _misfit(self, predicted: Tensor) -> Tensor:
-        residual = self.y - self._present(predicted)
+        predicted = self._present(predicted)
+        if self.late is not None:
+            predicted = self.late.offset + self.late.slope * predicted
+        residual = self.y - predicted
         if self._angles is None:
             return residual
         return torch.where(self._angles, wrap(residual), residual)
 
-    def ensemble_residual(self, x: Tensor) -> Tensor:
-        """Return `residual`, with angles kept on one branch so that moments of it make sense."""
+    def ensemble_residual(self, x: Tensor, members: bool = True) -> Tensor:
+        """Return `residual`, with angles kept on one branch so that moments of it make sense.
+
+        If the rows are the `members`, in order and perhaps repeated, each has its own prediction
+        of a record from an earlier time.
+        """
         residual = by_rows(self.residual, x)
+        if self.late is not None and members:
+            rows = torch.arange(len(x), device=x.device) % len(self.late.own)
+            residual = residual - self.late.own[rows]
         if self._angles is None:
             return residual
         centre = torch.atan2(residual.sin().mean(0), residual.cos().mean(0))
@@ -192,6 +210,8 @@ class Likelihood:
         from above, and equals it on fields that are smooth within a cell.
         """
         sensors, sites = self.sensors, self._sites
+        if sensors.bent:
+            return self._diagonal_by_chain_rule(x)
         if not self.gaussian:
             return self._diagonal_of_law(x)
         if sensors.interpolates:
@@ -214,6 +234,16 @@ class Likelihood:
             return gradient, slope.square_()
         zero = torch.zeros_like(x)
         return zero.index_add(1, sites, gradient), zero.index_add(1, sites, slope.square_())
+
+    def _diagonal_by_chain_rule(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = leaf_of(z)
+            x = self.sensors.restored(leaf)
+            slope = torch.autograd.grad(x.sum(), leaf)[0]
+        plain = copy.copy(self)
+        plain.sensors, plain.noise = self.sensors.but(coordinates=()), self.noise
+        gradient, bend = plain.diagonal(x.detach())
+        return gradient * slope, bend * slope.square()
 
     def _lumped(self, x: Tensor) -> tuple[Tensor, Tensor]:
         precision = self.noise.std**-2

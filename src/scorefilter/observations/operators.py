@@ -1,6 +1,6 @@
 """What records read: a field, or a user's function of the fields at their positions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -174,25 +174,36 @@ class Reader:
         self._back = torch.cat(self._rows).argsort()
         self.wants = tuple({name for kind, _, _ in groups for name in kind.wants})
 
-    def _parts(self, x: Tensor, context: dict[str, Any]) -> list[tuple[Any, Tensor]]:
-        parts = []
+    @property
+    def footprints(self) -> list[Footprints]:
+        """Those of each field that each kind of record needs, in turn."""
+        return [part for _, _, footprints in self._groups for part in footprints]
+
+    def _parts(self, values: Iterable[Tensor], context: dict[str, Any]) -> list[tuple[Any, Tensor]]:
+        parts, inputs = [], iter(values)
         for (kind, _, footprints), rows in zip(self._groups, self._rows, strict=True):
-            error = self._errors[rows].to(x)
-            values = [part.read(x, bracketed=True) for part in footprints]
-            parts.append((kind(values, context | {"error": error}), error))
+            own = [next(inputs) for _ in footprints]
+            error = self._errors[rows].to(own[0])
+            parts.append((kind(own, context | {"error": error}), error))
         return parts
+
+    def _read(self, x: Tensor) -> Iterable[Tensor]:
+        return (part.read(x, bracketed=True) for part in self.footprints)
+
+    def of_values(self, values: Iterable[Tensor], context: dict[str, Any]) -> Tensor:
+        """Return the readings (samples, records), given what each of the `footprints` reads."""
+        readings = torch.cat([found for found, _ in self._parts(values, context)], 1)
+        return readings[:, self._back.to(readings.device)]
 
     def __call__(self, x: Tensor, context: dict[str, Any], columns: int | None) -> Tensor:
         """Return the readings: (samples, dim) gives (samples, records)."""
-        return torch.cat([found for found, _ in self._parts(x, context)], 1)[
-            :, self._back.to(x.device)
-        ]
+        return self.of_values(self._read(x), context)
 
     def laws(self, x: Tensor, context: dict[str, Any], columns: int | None) -> list[Law]:
         """Return their law, which is normal for the kinds that state none."""
         with unvalidated():
             laws = [
                 Law(Normal(found, error) if torch.is_tensor(found) else found, x, len(error))
-                for found, error in self._parts(x, context)
+                for found, error in self._parts(self._read(x), context)
             ]
         return [Joined(laws, [rows.to(x.device) for rows in self._rows])]

@@ -1,5 +1,6 @@
 """The observation equation Y = g(X) + N(0, Σ), or Y ~ any law of X."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from scorefilter.numerics.covariance import Covariance
 from scorefilter.numerics.noise import Noise
 from scorefilter.numerics.random import borrowed
 from scorefilter.numerics.signatures import split_state
+from scorefilter.observations.late import Late
 from scorefilter.observations.law import Law
 from scorefilter.observations.operators import Instruments
 from scorefilter.observations.stations import Stations
@@ -42,6 +44,16 @@ class Operator(Protocol):
         """Return their law, in pieces of consecutive samples."""
 
 
+class Coordinates(Protocol):
+    """A change of some variables of the states (samples, dim), one value at a time."""
+
+    def back(self, z: Tensor) -> Tensor:
+        """Return the states in their own values."""
+
+    def touches(self, variables: Tensor) -> bool:
+        """Return whether it changes any of these variables."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sensors:
     """What is measured.
@@ -57,6 +69,8 @@ class Sensors:
         records: If these are the sensors of one time's records, their "positions", "kinds" and
             "errors". The next time then has others.
         names: What to call each sensor in messages, if not by its number.
+        coordinates: Those in which the sensors are given states. The last is undone first.
+        late: How records from before the analysis time depart from g, or None if there are none.
     """
 
     function: Operator | None
@@ -73,6 +87,8 @@ class Sensors:
     instruments: Instruments | None = None
     records: dict[str, Tensor] | None = None
     names: np.ndarray | None = None
+    coordinates: tuple[Coordinates, ...] = ()
+    late: Late | None = None
     _windows: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -91,7 +107,7 @@ class Sensors:
             records[name].numpy() for name in ("positions", "kinds", "errors")
         )
         function = self.instruments.operator(positions, kinds, errors)
-        return replace(
+        sensors = replace(
             self,
             function=function,
             sites=None,
@@ -103,7 +119,41 @@ class Sensors:
             gaussian=not self.instruments.lawful[kinds].any(),
             records=records,
             names=names,
+            late=None,
         )
+        return sensors.through() if self.coordinates else sensors
+
+    def but(self, **changes: Any) -> "Sensors":
+        """Return a copy that is in the same places, and so shares their searched neighbours."""
+        sensors = copy.copy(self)
+        vars(sensors).update(changes)
+        return sensors
+
+    def through(self, *more: Coordinates) -> "Sensors":
+        """Return the sensors of states that are in these further coordinates."""
+        sensors = self.but(coordinates=(*self.coordinates, *more))
+        return sensors.but(linear=False) if sensors.bent else sensors
+
+    @property
+    def bent(self) -> bool:
+        """Whether the sensors may read a variable that is in other `coordinates` than its own."""
+        if not self.coordinates:
+            return False
+        if self.sites is not None:
+            return any(own.touches(self.sites) for own in self.coordinates)
+        if self.geometry is None or (self.fixed and not self.interpolates):
+            return True
+        fields = np.unique(self.kinds).tolist()
+        if self.instruments is not None and not self.fixed:
+            fields = [f for k in fields for f in self.instruments.kinds[k].fields.values()]
+        firsts = torch.tensor([self.geometry.slices[f].start for f in fields], device="cpu")
+        return any(own.touches(firsts) for own in self.coordinates)
+
+    def restored(self, z: Tensor) -> Tensor:
+        """Return states (samples, dim) in their own values, as far as the sensors read them."""
+        for own in reversed(self.coordinates) if self.bent else ():
+            z = own.back(z)
+        return z
 
     @property
     def fixed(self) -> bool:
@@ -172,7 +222,7 @@ class Sensors:
         self, x: Tensor, time: float, sites: Tensor | None = None
     ) -> tuple[Tensor, dict[str, Any]]:
         """Return what `function` gets of the states x, and the values that it may ask for."""
-        x, parameters = split_state(x, self.parameters, self.free)
+        x, parameters = split_state(self.restored(x), self.parameters, self.free)
         if self.stations is not None and self.interpolates:
             x = self.stations.footprints(time).read(x, bracketed=self.function is not None)
         elif self.sites is not None:

@@ -21,6 +21,23 @@ LOCATED = 50_000
 
 
 @dataclass(frozen=True)
+class Spans:
+    """The records that one forecast must predict on its way, under `timing=exact`.
+
+    Attributes:
+        rows: (records,) their places in the table.
+        begins, ends: (records,) the model's t, which is the same in both for an instant.
+        due: So many of the first are analysed at the forecast's end. The others end later.
+    """
+
+    sensors: Sensors
+    rows: np.ndarray
+    begins: np.ndarray
+    ends: np.ndarray
+    due: int
+
+
+@dataclass(frozen=True)
 class Observations:
     """One time's observations.
 
@@ -28,6 +45,9 @@ class Observations:
         y: (sensors,) their values, with NaN where one is missing.
         withheld: (sensors,) which are only to be predicted, or None if no station ever is.
         reject: The limit of the background check, which is infinite for none.
+        spans: What the forecast must predict before this time, if anything.
+        moved: (sensors,) how far each record's own time is from this one, if that is ignored.
+        lasting: Whether any has a duration that is ignored.
     """
 
     sensors: Sensors
@@ -35,6 +55,9 @@ class Observations:
     time: float
     withheld: np.ndarray | None = None
     reject: float = np.inf
+    spans: Spans | None = None
+    moved: np.ndarray | None = None
+    lasting: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +73,10 @@ class Fixed:
     def sensors(self, own: Sensors, step: int) -> Sensors:
         """Return a step's sensors, given the model's."""
         return own
+
+    def timing(self, sensors: Sensors, step: int, time: float) -> dict[str, Any]:
+        """Return what `Observations` says of times other than the step's `time`."""
+        return {}
 
     def stations(self, own: Sensors) -> list[str]:
         return list(self.names or (f"y{i + 1}" for i in range(own.size)))
@@ -72,6 +99,9 @@ class Records:
         positions, kinds: (records, axes) and (records,), as `Instruments` takes them.
         steps: (records,) the step that each belongs to, or −1 if it cannot be predicted.
         status: (records,) USED, or what keeps a record out whatever the forecast.
+        ends: (records,) the model's t of each, if they have times.
+        begins: (records,) where the span of each begins. It is None unless the timing is exact.
+        lasting: (records,) which state a duration that is ignored, or None.
     """
 
     frame: pd.DataFrame
@@ -79,6 +109,9 @@ class Records:
     kinds: np.ndarray
     steps: np.ndarray
     status: np.ndarray
+    ends: np.ndarray | None = None
+    begins: np.ndarray | None = None
+    lasting: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -140,6 +173,7 @@ class Records:
     def _order(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the records in an order that owes nothing to the table's, and their steps."""
         keys = (
+            *(() if self.begins is None or self.ends is None else (self.begins, self.ends)),
             *self._numbers.T,
             *self.positions.T[::-1],
             self.kinds,
@@ -159,7 +193,29 @@ class Records:
         return _filled(own.instruments, self._numbers[rows, 1], self.kinds[rows])
 
     def sensors(self, own: Sensors, step: int) -> Sensors:
-        rows, (codes, names) = self.rows(step), self._stations
+        return self._sensors(own, self.rows(step))
+
+    def timing(self, sensors: Sensors, step: int, time: float) -> dict[str, Any]:
+        due = self.rows(step)
+        if self.begins is None or self.ends is None:
+            moved = None if self.ends is None else self.ends[due] - time
+            return {"moved": moved, "lasting": self.lasting is not None and self.lasting[due].any()}
+        later = self._lasting
+        rows = np.r_[due, later[(self.steps[later] > step) & (self.begins[later] < time)]]
+        if (self.begins[rows] == time).all():
+            return {}
+        watched = sensors if len(rows) == len(due) else self._sensors(sensors, rows)
+        return {"spans": Spans(watched, rows, self.begins[rows], self.ends[rows], len(due))}
+
+    @cached_property
+    def _lasting(self) -> np.ndarray:
+        """Return the records whose spans are used, in their usual order."""
+        assert self.begins is not None and self.ends is not None
+        order = self._order[0]
+        return order[(self.begins < self.ends)[order]]
+
+    def _sensors(self, own: Sensors, rows: np.ndarray) -> Sensors:
+        codes, names = self._stations
         # Where a record's law or its missing value leaves the error unused, any will do.
         errors = np.where((errors := self.errors(own, rows)) > 0, errors, 1.0)
         parts = {"positions": self.positions[rows], "kinds": self.kinds[rows], "errors": errors}

@@ -5,7 +5,7 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -76,6 +76,8 @@ def analyse(
     mask: Any = None,
     grid: xr.Dataset | str | os.PathLike[str] | None = None,
     bounds: Any = None,
+    transforms: Mapping[str, str] | str | None = None,
+    operators: Mapping[str, Callable[..., Any]] | None = None,
     reject: float | str | None = "auto",
     withhold: Sequence[str] | float | None = None,
     columns: Mapping[str, str] | None = None,
@@ -97,7 +99,7 @@ def analyse(
         predicted: (members, records) from your own operators, or a file of that. A record with a
             NaN here is `outside`. It needs `EnKF` or `LETKF`.
         variables, periodic, scale, mask, grid: As for `Fields`.
-        bounds: As for `Model`.
+        bounds, transforms, operators: As for `Model`.
         reject, withhold, columns: As for `assimilate`. A share to withhold is met on average.
         output: A folder. Each member's file is copied there with its variables replaced, beside
             feedback.csv, and the result's `members` are those paths.
@@ -111,7 +113,7 @@ def analyse(
     for key in read.keys() - ReadOptions.__annotations__.keys():
         raise TypeError(f"analyse() got an unexpected keyword argument {key!r}")
     filter = HybridEnKF() if filter is None else filter
-    limits.require_offline(filter, predicted, executor)
+    limits.require_offline(filter, predicted, operators, executor)
     control = Control.of(reject, withhold, checks.whole("seed", seed, 0))
     ensemble, root = find(members)
     if filter.samples != len(ensemble):
@@ -134,7 +136,8 @@ def analyse(
     local, options = getattr(filter, "radius", None) is not None, {"columns": columns, **read}
     if local:
         limits.question_lone_cells(geometry)
-    observe = partial(Observing, observations, control, options, predicted, ensemble, local)
+    reading = (predicted, operators or {})
+    observe = partial(Observing, observations, control, options, *reading, ensemble, local)
     records = cache(partial(observe, geometry, outline))
     if executor is None:
         records()  # With workers, they are read while those read the members.
@@ -142,12 +145,16 @@ def analyse(
     def read_into(place: Path) -> tuple[Whole | Tiled, list[Trace]]:
         large = len(ensemble) * geometry.dim > LARGE
         tiled = limits.tiles(filter) and (large or predicted is not None or executor is not None)
+        if tiled and operators and not records().observations.sensors.gaussian:
+            limits.require_no_workers(executor)
+            tiled = False
         limits.require_room(ensemble, geometry, place, folder is not None, tiled)
         if not tiled:
-            whole = Whole(geometry, filter, bounds, records().observations.sensors.size)
+            size = records().observations.sensors.size
+            whole = Whole(geometry, filter, bounds, transforms, size)
             return whole, whole.read(ensemble, outline, records().observations)
         assert isinstance(filter, EnKF)
-        cut = Tiled(geometry, filter, bounds, place, executor)
+        cut = Tiled(geometry, filter, bounds, transforms, place, executor)
         return cut, cut.read(ensemble, outline, records)
 
     with _scratch(folder) as scratch, Memory.held(memory) as past:
@@ -160,7 +167,7 @@ def analyse(
         observing = records()
         for k, name in enumerate(geometry.placed.names if mask is None else ()):
             question_land(name, np.stack([trace.samples[k] for trace in traces]))
-        past.require_fit(geometry, filter)
+        past.require_fit(geometry, filter, engine.transforms)
         given = observing.observations
         known, generator = past.recall(traces, observing.identity), stream(seed, 0, "filter")
         if known is None:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ def tiles(filter: Filter) -> bool:
     return isinstance(filter, EnKF) and type(filter).analyse is EnKF.analyse and not filter.guard
 
 
-def require_offline(filter: Any, predicted: Any, executor: Any) -> None:
+def require_offline(filter: Any, predicted: Any, operators: Any, executor: Any) -> None:
     """Raise `InputError` unless the filter can do as asked without a model."""
     if not isinstance(filter, Filter):
         raise InputError(
@@ -49,15 +50,29 @@ def require_offline(filter: Any, predicted: Any, executor: Any) -> None:
                 "let assimilate run the model through from_command."
             )
     checks.executor(executor)
+    if not isinstance(operators or {}, Mapping):
+        raise InputError(f"operators must be a dictionary of functions, not {operators!r:.60}.")
+    if predicted is not None and operators:
+        raise InputError("predicted gives every record's value already. Leave operators out.")
     if predicted is not None and not tiles(filter):
         raise InputError(
             f"{name} cannot use predicted, which says nothing of states other than the members. "
-            "Use letkf or enkf, or write the observed quantity into the members as a field."
+            "Use letkf or enkf, give operators, or write the observed quantity into the members "
+            "as a field."
         )
     if executor is not None and not tiles(filter):
         raise InputError(
             f"{name} analyses the state in one piece, so it has no tiles for workers. Leave them "
             "out, or use letkf or enkf."
+        )
+
+
+def require_no_workers(executor: Any) -> None:
+    """Raise `InputError` if there are workers for records whose operator returns a law."""
+    if executor is not None:
+        raise InputError(
+            "An operator that returns a law is analysed in one piece, with no tiles for workers. "
+            "Leave them out, or return the law's mean and give the records an error."
         )
 
 

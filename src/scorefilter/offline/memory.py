@@ -16,6 +16,7 @@ from scorefilter.filters.ensemble.enkf import EnKF
 from scorefilter.geometry.cf import MESHED, in_stored_order, parts_of
 from scorefilter.geometry.field import Field, Span
 from scorefilter.geometry.fields import Fields
+from scorefilter.models.transforms import Transforms
 from scorefilter.netcdf.values import SCALING
 from scorefilter.offline.outline import Trace
 from scorefilter.run.description import settings_of
@@ -53,15 +54,16 @@ class Memory:
         with holding(path.parent / f".{path.name}.lock", refusal):
             yield cls(archive.load(path, KIND) if path.exists() else None, path)
 
-    def require_fit(self, geometry: Fields, filter: Filter) -> None:
+    def require_fit(self, geometry: Fields, filter: Filter, transforms: Transforms | None) -> None:
         """Raise `InputError` unless it is the memory of this filter on these fields."""
         found = settings_of("filter", filter) | {"variables": ", ".join(geometry.names)}
         spans = [span for field in geometry.parts for span in (field.layers, field.columns)]
         found["the grid's checksum"] = _checksum([s.positions.astype("<f4") for s in spans])
         found["the mask's checksum"] = _checksum([np.packbits(f.wet) for f in geometry.parts])
         found["the order of the dimensions"] = ", ".join(map(_order, geometry.parts))
+        found["transforms"] = str(transforms)
         # These remember only a few numbers, which outlive a new radius or a member fewer.
-        free = ("filter.", "the mask", "the order") if isinstance(filter, EnKF) else ()
+        free = ("filter.", "the mask", "the order", "transforms") * isinstance(filter, EnKF)
         stored = {k: v for k, v in self.contents["describes"].items() if not k.startswith(free)}
         # Version 0.3 placed some levels and faces by their numbers. Its cells are still these.
         if "the order of the dimensions" not in self.contents["describes"]:

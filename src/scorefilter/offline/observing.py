@@ -12,6 +12,7 @@ from scorefilter.errors import InputError, warn
 from scorefilter.filters.base import Info
 from scorefilter.geometry.fields import Fields
 from scorefilter.io.records import load_records
+from scorefilter.io.records.durations import lasting
 from scorefilter.models.model import Model
 from scorefilter.observations.operators import Instruments
 from scorefilter.observations.quality import OUTSIDE, USED, Control
@@ -27,18 +28,25 @@ from scorefilter.run.observed import in_table_order
 
 
 class Direct(Instruments):
-    """Records that read the fields as they are. One that reads an `idle` variable is outside."""
+    """Records of the fields and of operators. One that reads an `idle` variable is outside."""
 
-    def __init__(self, geometry: Fields, idle: np.ndarray | None) -> None:
-        super().__init__(geometry, {}, {}, lambda: torch.zeros(0), 0)
+    def __init__(
+        self, geometry: Fields, operators: Mapping[str, Any], idle: np.ndarray | None
+    ) -> None:
+        one = torch.ones((), dtype=torch.float64, device="cpu")
+        super().__init__(geometry, operators, {}, lambda: one.expand(3, geometry.dim), 0)
+        if "t" in self.wants:
+            raise InputError("An operator takes t, but analyse has no clock. Leave that out.")
         self.idle = idle
 
     def outside(self, positions: np.ndarray, kinds: np.ndarray) -> np.ndarray:
         outside = super().outside(positions, kinds)
         if self.idle is None:
             return outside
-        variables, weights = self.geometry.footprints(positions, kinds)
-        return outside | (self.idle[variables] & (weights > 0)).any(1)
+        for _, rows, footprints in self._groups(positions, kinds):
+            for variables, weights in (part.on(torch.device("cpu")) for part in footprints):
+                outside[rows] |= (self.idle[variables.numpy()] & (weights.numpy() > 0)).any(1)
+        return outside
 
 
 class Predicted(Instruments):
@@ -80,6 +88,7 @@ class Observing:
         control: Control,
         options: Mapping[str, Any],
         predicted: Any,
+        operators: Mapping[str, Any],
         members: Sequence[Member],
         local: bool,
         fields: Fields,
@@ -91,14 +100,19 @@ class Observing:
         # The user's own predictions are in the records' units.
         frame = table.in_units_of(geometry, values=predicted is None)
         steps = np.zeros(len(frame), int)
-        if "error" not in frame:
+        if predicted is None and lasting(frame).any():
+            warn(
+                f"The duration of records in {table.source} is ignored, since the members are of "
+                "one time. Write the mean into them as a field, or give it as predicted."
+            )
+        if "error" not in frame and not operators:
             raise InputError(
                 f"{table.source} has no column error, the standard deviation of each record. Add "
                 "it, or name it as in columns={'error': 'NAME'}."
             )
         instruments: Instruments
         if predicted is None:
-            instruments = Direct(geometry, idle_variables(geometry, outline))
+            instruments = Direct(geometry, operators, idle_variables(geometry, outline))
         else:
             predicted = predicted_values(predicted, members, frame, source)
             instruments = Predicted(geometry, frame, local)

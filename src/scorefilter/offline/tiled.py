@@ -27,11 +27,14 @@ from scorefilter.geometry.windows import NODE_GAP, warn_if_short
 from scorefilter.models.bounds import Bounds
 from scorefilter.models.by_field import bounds_by_variable
 from scorefilter.models.simulators.executors import is_local, run_all
+from scorefilter.models.transforms import Transforms
 from scorefilter.observations.likelihood import Likelihood
+from scorefilter.observations.operators import Reader
 from scorefilter.observations.quality import USED
 from scorefilter.observations.sources import Observations
 from scorefilter.observations.stations import Footprints, Stations
 from scorefilter.offline import tiles
+from scorefilter.offline.anamorphosis import reshapings
 from scorefilter.offline.members import Member
 from scorefilter.offline.observing import Observing
 from scorefilter.offline.outline import Outline, Trace
@@ -49,9 +52,16 @@ class Tiled:
     """The members as files in `folder`, cut into tiles."""
 
     def __init__(
-        self, geometry: Fields, filter: EnKF, bounds: Any, folder: Path, executor: Executor | None
+        self,
+        geometry: Fields,
+        filter: EnKF,
+        bounds: Any,
+        transforms: Any,
+        folder: Path,
+        executor: Executor | None,
     ) -> None:
         edges = Bounds.of(bounds_by_variable(bounds, geometry), geometry.dim)
+        self.transforms = Transforms.of(transforms or {}, geometry.names, geometry.slices, edges)
         geometry = geometry.placed
         self.geometry, self.filter, self.folder, self.executor = geometry, filter, folder, executor
         self.limits = [edge[geometry.dim :].clone() for edge in edges or ()]
@@ -91,8 +101,14 @@ class Tiled:
             calls = [partial(tiles.stage_and_read, folder, row, members[row]) for row in rows]
             traces, values = map(list, zip(*run_all(calls, executor), strict=True))
         own = observing().predicted
-        self.own = own is not None
         self.values = torch.from_numpy(np.stack(values).take(self.back, 1) if own is None else own)
+        reader = observing().observations.sensors.function
+        if isinstance(reader, Reader):
+            sizes = [len(part.outside) for part in reader.footprints]
+            self.values = reader.of_values(self.values.split(sizes, 1), {})
+        self.own = own is not None or reader is not None
+        changes = reshapings(self.transforms, self.geometry.names, folder, self.tiles, len(members))
+        tiles.share(folder, "reshapings", changes)
         # A tile has the widest of its members' types, which would not fit in a narrower vector.
         types = {tiles.stored(folder, tiles.vector_of(row)).dtype for row in rows}
         self.in_place = is_local(self.executor) and len(types) == 1
@@ -105,8 +121,11 @@ class Tiled:
         """Share the places in the vector that each record reads, and their weights."""
         sensors = observing.observations.sensors
         rows = slice(None if observing.predicted is None else 0)
-        reading = Footprints(self.geometry, sensors.positions(0)[rows], sensors.kinds[rows])
-        variables, weights = (part.numpy() for part in reading.on(torch.device("cpu")))
+        if isinstance(sensors.function, Reader):
+            reading = sensors.function.footprints
+        else:
+            reading = [Footprints(self.geometry, sensors.positions(0)[rows], sensors.kinds[rows])]
+        variables, weights = _stacked(reading)
         places = self.tiles.located(self.geometry, variables)
         # The tasks take the records in the order of the vector, to read it from end to end.
         order = places[:, 0].argsort()
@@ -131,6 +150,7 @@ class Tiled:
         # Here the state is the values at the records, each of which reads its own.
         sensors = replace(
             given.sensors,
+            function=None,
             sites=torch.arange(len(positions), device="cpu"),
             stations=Stations.inside(self.geometry, positions, None),
         )
@@ -168,8 +188,11 @@ class Tiled:
         found = self._sweep(finish)
         if self.parameters.numel():
             stencils = tiles.shared(self.folder, "stencils")
-            moved = analysed_parameters(self.parameters, self.geometry, stencils, update, finish)
-            self.parameters = self._confined(moved)
+            change = self.transforms and self.transforms.beyond(self.geometry.dim)
+            change = change and change.fitted(self.parameters)
+            z = self.parameters if change is None else change.forward(self.parameters)
+            z = analysed_parameters(z, self.geometry, stencils, update, finish)
+            self.parameters = self._confined(z if change is None else change.back(z))
         self.analysed = True
         _, state, kept = filter.factors(state, shifted, likelihood, found.freedom)
         info["variance_kept"] = kept["variance_kept"] * found.inflation**2
@@ -209,3 +232,13 @@ class Tiled:
         tiled = self.analysed and not self.in_place
         fields = partial(tiles.collect, self.folder, row, tiled)
         return partial(with_parameters, fields, self.parameters[row].numpy())
+
+
+def _stacked(footprints: list[Footprints]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variables and the weights of all of them, padded to as many corners."""
+    parts = [[own.numpy() for own in part.on(torch.device("cpu"))] for part in footprints]
+    corners = max(variables.shape[1] for variables, _ in parts)
+    spare = [((0, 0), (0, corners - variables.shape[1])) for variables, _ in parts]
+    pairs = [*zip(parts, spare, strict=True)]
+    variables = np.vstack([np.pad(part[0], pad, "edge") for part, pad in pairs])
+    return variables, np.vstack([np.pad(part[1], pad) for part, pad in pairs])

@@ -22,9 +22,11 @@ from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import Metric
 from scorefilter.geometry.windows import Neighbours
 from scorefilter.numerics.chunks import CPU_ELEMENTS
+from scorefilter.offline.anamorphosis import Reshaping
 from scorefilter.offline.tiles import Plan, shared, store_tile, stored, vector_of
 
 NOT_FINITE = "The analysis is not finite. Check the records' values and errors."
+OVERFLOW = "A transformed field overflowed in the update. Give it bounds, or use rank."
 # Each level of nodes that a field uses, the layers that it serves, and its share in each.
 Levels = list[tuple[int, slice, np.ndarray]]
 
@@ -144,6 +146,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool)
     plan: Plan = shared(folder, "plan")
     stencils: Stencils = shared(folder, "stencils")
     update: Update = shared(folder, "update")
+    reshapings: dict[int, Reshaping] = shared(folder, "reshapings")
     columns, starts = plan.tiles.columns[tile], plan.tiles.starts[tile]
     corners = [(h[own], w[own]) for (h, w), own in zip(stencils.columns, columns, strict=True)]
     places = np.unique(np.concatenate([h[w > 0] for h, w in corners]))
@@ -161,16 +164,25 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool)
     factors = []
     for k, ((h, w), layers) in enumerate(zip(corners, stencils.layers, strict=True)):
         own = torch.from_numpy(x[:, starts[k] - starts[0] : starts[k + 1] - starts[0]])
+        change = None
+        if k in reshapings:
+            raw, change = own, reshapings[k].change(folder, slice(*starts[k : k + 2]), own.double())
+            own = change.forward(raw.double()).contiguous()
+        precise = matrices.to(own.dtype)
         block, levels = own.view(size, len(h), len(layers[0])), _by_level(layers)
         near = torch.from_numpy(np.searchsorted(places, h).clip(max=len(places) - 1))
         shares = torch.from_numpy(w).to(block)
         step = 1 + CPU_ELEMENTS // (size * max(size, len(layers[0])))
         for part in (slice(start, start + step) for start in range(0, len(h), step)):
-            z = _moved(block[:, part], matrices, near[part], shares[part], levels)
+            z = _moved(block[:, part], precise, near[part], shares[part], levels)
             if finish is not None:
                 z, factor = finish.inflated(block[:, part], z)
                 factors.append(factor)
             block[:, part] = z
+        if change is not None:
+            raw[:] = torch.where(raw.isnan(), raw, change.back(own))
+            if raw.isinf().any():
+                raise FilterError(OVERFLOW)
     if finish is not None:
         if plan.bounded:
             x.clip(stored(folder, "low")[span], stored(folder, "high")[span], out=x)

@@ -21,6 +21,7 @@ from scorefilter.observations.sources import Observations
 from scorefilter.offline.members import Member
 from scorefilter.offline.outline import Outline, Trace
 from scorefilter.offline.writing import Analysed
+from scorefilter.run.abilities import check_abilities
 
 
 def no_forecast(x: torch.Tensor) -> NoReturn:
@@ -33,12 +34,17 @@ def no_forecast(x: torch.Tensor) -> NoReturn:
 class Whole:
     """The members as one tensor (members, dim)."""
 
-    def __init__(self, geometry: Fields, filter: Filter, bounds: Any, sensors: int) -> None:
+    def __init__(
+        self, geometry: Fields, filter: Filter, bounds: Any, transforms: Any, sensors: int
+    ) -> None:
         self.geometry, self.filter, dim, have = geometry, filter, geometry.dim, total_memory()
         need = 8 * 6 * filter.samples * (dim + sensors) + 200 * dim
         if need <= have and dim <= MAX_DIM:
-            self.model = Model(geometry=geometry, transition=no_forecast, bounds=bounds)
-            self.model.partial = True
+            self.model = Model(
+                geometry=geometry, transition=no_forecast, bounds=bounds, transforms=transforms
+            )
+            self.model.partial, self.transforms = True, self.model.transforms
+            check_abilities(filter, self.transforms)
             need += 8 * (filter.working_values(self.model) - 6 * filter.samples * dim)
         if need > have or dim > MAX_DIM:
             raise InputError(
@@ -59,6 +65,8 @@ class Whole:
             row[:] = np.concatenate([v[f.wet] for v, f in zip(fields, parts, strict=True)])
             traces.append(trace)
         self.x = self.model.confine(torch.from_numpy(x))
+        if self.transforms is not None and (fixed := self.transforms.fixed) is not None:
+            fixed.forward(self.x)
         return traces
 
     def start(self, generator: Generator) -> dict[str, Any]:
@@ -82,7 +90,8 @@ class Whole:
                 )
             else:
                 self.x = filter.sample(self.model, state, len(x), generator)
-        analysis = forecast_readings(given.sensors, self.x.mean(0, keepdim=True), given.time)
+        typical = self.x.mean(0, keepdim=True) if given.sensors.linear else self.x
+        analysis = forecast_readings(given.sensors, typical, given.time)
         # A score filter's density holds the whole forecast, which the next cycle has no use for.
         memory = {name: value for name, value in state.memory.items() if name != "density"}
         return memory, found.info | {"predicted_analysis": analysis}

@@ -23,6 +23,7 @@ from scorefilter.numerics.random import stream
 from scorefilter.observations.quality import REJECTED, USED, Control
 from scorefilter.observations.sources import Observations, Records
 from scorefilter.observations.support import check_readings, check_support
+from scorefilter.run.abilities import check_abilities
 from scorefilter.run.problem import Problem
 from scorefilter.run.recording import Recorder
 from scorefilter.run.resources import check_disk, check_memory
@@ -80,8 +81,10 @@ class Assimilation:
         self.withheld = problem.source.withheld(model.sensors, self.control, len(problem.times))
         self.leads = Leads.of(leads, lead_every, len(problem.times))
         forecasts = 0 if self.leads is None else self.leads.most_running
-        check(model, filter, problem.start, first, rows, streamed, lag, forecasts)
+        check(model, filter, problem.start, first, rows, streamed, lag, forecasts, problem.exact)
         _check_sensors(problem)
+        if self.leads is not None and problem.exact:
+            _check_leads(problem)
         self.quadrature = QuadratureFilter.of(model)
         self.tracker: Tracker | None = None
         self.twin: Twin | None = None
@@ -142,10 +145,11 @@ class Assimilation:
         problem, start, end = self.problem, tracker.state.time, float(self.problem.times[index])
         source, rows = problem.source, problem.source.rows(index)
         sensors = source.sensors(tracker.model.sensors, index)
+        timing = source.timing(sensors, index, end)
         if problem.observations is None:
             assert self.twin is not None
             with torch.no_grad():
-                x, y = self.twin.step(index + 1, start, end, sensors)
+                x, y = self.twin.step(index + 1, start, end, sensors, timing.get("spans"))
             truth: np.ndarray | None = x.numpy()
             if problem.records is not None:
                 y[problem.records.status[rows] != USED] = math.nan
@@ -153,11 +157,14 @@ class Assimilation:
             y = torch.from_numpy(problem.observations[rows].copy())
             truth = None if problem.truth is None else problem.truth[index]
         withheld = None if self.withheld is None else self.withheld[rows]
-        observations = Observations(sensors, y, end, withheld, self.control.limit(sensors))
+        limit = self.control.limit(sensors)
+        observations = Observations(sensors, y, end, withheld, limit, **timing)
         kept: list[State] | None = None if self.leads is None else []
         record = tracker.step(observations, kept) | {"observations": y.numpy()}
         if self.leads is not None and kept:
             rejected = torch.as_tensor(record.get("observation_status", USED) == REJECTED)
+            if (spans := observations.spans) is not None:
+                rejected = rejected | torch.from_numpy(spans.begins[: spans.due] < end)
             passed = replace(observations, y=y.masked_fill(rejected, math.nan))
             key, against = (self.seed, repeat, index), passed if truth is None else truth
             record |= self.leads.step(self.filter, tracker.model, key, kept[0], against)
@@ -177,7 +184,7 @@ class Assimilation:
     def snapshot(self) -> dict[str, Any]:
         """Return the run after its latest step, as tensors and plain values."""
         assert self.tracker is not None
-        twin = self.twin and {"x": self.twin.x, "generator": self.twin.generator.get_state()}
+        twin = self.twin and self.twin.snapshot()
         recorder, tracker = self.recorder.snapshot(), self.tracker.snapshot()
         parts: dict[str, Any] = {
             "recorder": recorder,
@@ -204,8 +211,7 @@ class Assimilation:
         if self.smoothing is not None:
             self.smoothing.restore(snapshot["smoothing"], self.device)
         if self.twin is not None:
-            self.twin.x = snapshot["twin"]["x"]
-            self.twin.generator.set_state(snapshot["twin"]["generator"])
+            self.twin.restore(snapshot["twin"])
 
 
 def _check_sensors(problem: Problem) -> None:
@@ -221,6 +227,18 @@ def _check_sensors(problem: Problem) -> None:
     if y is not None and not sensors.gaussian:
         x = problem.model.scattered()
         check_readings(sensors, x, problem.times, y, problem.labels, problem.sensor_names)
+
+
+def _check_leads(problem: Problem) -> None:
+    """Forecasts for `leads` end at analysis times, and so can be scored only on records there."""
+    records = problem.records
+    assert records is not None
+    punctual = (records.begins == problem.times[records.steps]) & (records.status == USED)
+    if problem.observations is not None and problem.truth is None and not punctual.any():
+        raise InputError(
+            "With timing=exact, leads are scored on the records that lie on analysis times, and "
+            "there are none. Give a truth, or leave leads out."
+        )
 
 
 def _check_records(problem: Problem, records: Records) -> None:
@@ -250,12 +268,16 @@ def check(
     streamed: bool = False,
     lag: float | None = None,
     forecasts: int = 0,
+    exact: bool = False,
 ) -> None:
     """Raise `InputError` unless the filter can run on the model, and store `rows` steps."""
     if not isinstance(filter, Filter):
         raise InputError(f"filter must be a filter such as scorefilter.EnKF(), not {filter!r:.60}.")
     check_memory(model, filter, rows, streamed, lag, forecasts)
+    check_abilities(filter, model.transforms, exact)
     filter.check(model)
+    if model.transforms is not None and (fixed := model.transforms.fixed) is not None:
+        fixed.forward(model.probe())
     if model.prior_samples is not None and not isinstance(filter, KalmanFilter):
         model.prior_samples.require(filter.samples)
     model.try_out(start, end, filter.needs_gradient)

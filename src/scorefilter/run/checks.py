@@ -265,6 +265,9 @@ def _misses(step: Step) -> float:
     record = step.record
     if sensors.gaussian:
         std = sensors.noise.at(time, row.device, row.isnan() if sensors.noise.varies else None).std
+    elif len(record["mean"]) < (sensors.geometry.dim if sensors.geometry else 0):
+        # `analyse` gives one number for each field, and no state to ask the law about.
+        std = torch.as_tensor(record["observation_std"])
     else:
         mean = torch.from_numpy(record["mean"]).to(step.model.device)
         std = sensors.ask(mean[None], time, Law.variance)[0].sqrt().cpu()

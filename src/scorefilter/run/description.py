@@ -42,6 +42,7 @@ def _meaning(model: Model) -> dict[str, str]:
         "periodic": model.periodic,
         "names": model.names if model.dim <= MAX_NAMES else None,
         "time_unit": model.time_unit,
+        "transforms": model.transforms and str(model.transforms),
     }
     for name in ("coordinates", "names", "periods", "scales", "sphere"):
         found[f"geometry.{name}"] = getattr(model.geometry, name, None)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from scorefilter.errors import warn
+from scorefilter.filters.base import Filter, State
+from scorefilter.filters.innovations import forecast_readings
 from scorefilter.models.model import Model
 from scorefilter.observations.quality import AGREEMENT, REJECTED
 from scorefilter.observations.sources import Observations
@@ -20,6 +22,8 @@ MOST_NAMED = 5
 # A field has withered if its variance falls to this share while the number of updates doubles, from
 # 16 on. Observations of a field that does not change would leave a half.
 WITHERED = 0.2
+# Moving a record in time matters if the forecast changes meanwhile by this many times its error.
+MOVED = 1.0
 
 
 @dataclass
@@ -100,6 +104,31 @@ class Monitor(History):
                     "lists every rejection."
                 )
                 return
+
+    def question_timing(
+        self, given: Observations, filter: Filter, before: State, record: dict[str, Any]
+    ) -> None:
+        """Warn of what `timing=nearest` ignores, given the analysis `before` this step's."""
+        if given.lasting and "lasting" not in self.warned:
+            self.warned.append("lasting")
+            warn(
+                f"Records at time {given.time:g} have a duration, which is ignored: each is taken "
+                "for an instant. To compare it with the mean over that span, give timing=exact."
+            )
+        gap = given.time - before.time
+        if given.moved is None or not (gap and given.moved.any()) or "moved" in self.warned:
+            return
+        earlier = forecast_readings(given.sensors, filter.typical(before), before.time)
+        changes = np.abs((record["predicted"] - earlier.cpu().numpy()) * given.moved / gap)
+        sizes = np.nan_to_num(changes / record["observation_std"])
+        if sizes.max() > MOVED:
+            self.warned.append("moved")
+            row = int(sizes.argmax())
+            warn(
+                f"A record was moved by {abs(given.moved[row]):g} to the analysis at time "
+                f"{given.time:g}, but over that long the forecast for {given.sensors.label(row)} "
+                f"changes by {sizes[row]:.1f} times its error. Give timing=exact, or a shorter dt."
+            )
 
     def finish(self, time: float) -> None:
         """Warn of parameters about which the readings so far have taught the filter nothing."""

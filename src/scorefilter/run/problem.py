@@ -56,6 +56,11 @@ class Problem:
     def records(self) -> Records | None:
         return self.source if isinstance(self.source, Records) else None
 
+    @property
+    def exact(self) -> bool:
+        """Whether records are compared with the forecast at their own times."""
+        return self.records is not None and self.records.begins is not None
+
     def typical_model(self) -> "Model":
         """Return the model with the sensors of its most demanding time, for the checks of a run."""
         records, instruments = self.records, self.model.sensors.instruments

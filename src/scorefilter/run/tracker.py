@@ -10,13 +10,17 @@ import torch
 from torch import Generator, Tensor
 
 from scorefilter.errors import InputError
-from scorefilter.filters.analysis import analyse
+from scorefilter.filters.analysis import Analysis, analyse
 from scorefilter.filters.base import Filter, State
+from scorefilter.filters.free import FreeRun
 from scorefilter.filters.innovations import forecast_readings
 from scorefilter.filters.particle.lineage import tracing
 from scorefilter.models.dynamics import counting_runs
 from scorefilter.models.model import Model, Scenario
+from scorefilter.models.watch import Watch
+from scorefilter.observations.likelihood import Likelihood
 from scorefilter.observations.sources import Observations
+from scorefilter.run.hindsight import carried, revised
 from scorefilter.run.monitor import Monitor
 from scorefilter.run.recording import RESERVED
 from scorefilter.smoothers.base import Passage
@@ -47,6 +51,8 @@ class Tracker:
         if smoothing is not None:
             saved = start["chain"] if isinstance(start, dict) else None
             self.chain = Chain(self.model, filter, smoothing, saved)
+        # The parts of means that have begun, as in `Watch`.
+        self.earlier = start.get("earlier") if isinstance(start, dict) else None
         if isinstance(start, dict):
             generator.set_state(start["generator"].cpu())
             self.state, self.monitor = State(**start["state"]), Monitor(**start["monitor"])
@@ -63,11 +69,19 @@ class Tracker:
         """
         began, sensors, time = clock.perf_counter(), observations.sensors, observations.time
         with counting_runs() as runs, tracing(self.chain is not None) as moves:
-            forecast = self.filter.predict(self.model, self.state, time, self.generator)
+            before, (model, watch) = self.state, self._watched(observations)
+            forecast = self.filter.predict(model, before, time, self.generator)
+            if watch is not None:
+                if watch.finished and forecast.memory.get("blown_up"):
+                    watch.take(forecast.memory["origins"])
+                observations = replace(observations, sensors=sensors.but(late=watch.late()))
+                prior = forecast.samples.clone()
             if kept is not None:
                 # A user's filter may update its samples in place.
                 kept.append(replace(forecast, samples=forecast.samples.clone()))
-            found = analyse(self.filter, self.model, forecast, observations, self.generator)
+            found = analyse(self.filter, model, forecast, observations, self.generator)
+            self.earlier = None
+            revision = 0 if watch is None else self._look_back(watch, observations, prior, found)
         record: dict[str, Any] = {"seconds": clock.perf_counter() - began, **runs}
         self.state, self.y = found.state, found.y
         self.width: Tensor | None = found.info.pop("width", None)
@@ -85,24 +99,47 @@ class Tracker:
         record["spread"] = math.sqrt(np.square(std).sum() / len(std))
         record |= field_spread(self.model.geometry, std)
         if not sensors.direct:
-            x = (
-                self.state.samples.new_tensor(mean[None])
-                if sensors.linear
-                else self.filter.typical(self.state)
-            )
-            record["predicted_analysis"] = forecast_readings(sensors, x, time).cpu().numpy()
+            linear = self.state.samples.new_tensor(mean[None]) if sensors.linear else None
+            x = self.filter.typical(self.state) if linear is None else linear
+            expected = forecast_readings(observations.sensors, x, time) + revision
+            record["predicted_analysis"] = expected.cpu().numpy()
         y, seen = self.y.cpu().numpy(), record
         if "observation_status" in record:
             seen = record | {"innovation": np.where(np.isnan(y), np.nan, record["innovation"])}
             self.monitor.name_rejected(observations, record)
+        self.monitor.question_timing(observations, self.filter, before, record)
         checked = observations.reject < math.inf
         return record | self.monitor.look(self.model.observing(sensors), time, y, seen, checked)
+
+    def _watched(self, observations: Observations) -> tuple[Model, Watch | None]:
+        """Return the model whose next forecast predicts the records on its way, if it must."""
+        model, spans, gap = self.model, observations.spans, (self.state.time, observations.time)
+        if spans is None:
+            return model, None
+        members = len(self.state.samples)
+        watch = Watch.of(model.dynamics, model.discrete, spans, gap, members, self.earlier)
+        return model.replace(dynamics=watch.on(model.dynamics)), watch
+
+    def _look_back(self, watch: Watch, given: Observations, x: Tensor, found: Analysis) -> Any:
+        """Take unfinished means through the analysis of the forecast x. Return `revised`, or 0."""
+        self.earlier, geometry = watch.unfinished(), self.model.geometry
+        assert geometry is not None
+        if self.earlier is not None:
+            positions = watch.spans.sensors.positions(0)[watch.spans.due :]
+            sums = carried(self.earlier["values"], positions, geometry, x, found.state.samples)
+            self.earlier["values"] = sums
+        if given.sensors.late is None or found.y.isnan().all() or isinstance(self.filter, FreeRun):
+            return 0
+        radius = found.info.get("radius", getattr(self.filter, "radius", None))
+        likelihood = Likelihood(given.sensors, found.y.to(x), given.time, x)
+        return revised(x, likelihood, None if radius == math.inf else radius)
 
     def snapshot(self) -> dict[str, Any]:
         """Return all that is needed to go on, as tensors and plain values."""
         state, generator = dict(vars(self.state)), self.generator.get_state()
         chain = {} if self.chain is None else {"chain": self.chain.snapshot()}
-        return {"state": state, "generator": generator, "monitor": asdict(self.monitor), **chain}
+        own = {"state": state, "generator": generator, "monitor": asdict(self.monitor)}
+        return own | chain | ({} if self.earlier is None else {"earlier": self.earlier})
 
 
 def _diagnostic(name: str, value: Any) -> Any:

@@ -42,7 +42,7 @@ def smoother_for(model: Model, filter: Filter) -> Smoother:
     if all(getattr(type(filter), name).__module__.startswith("scorefilter.") for name in steps):
         if isinstance(filter, KalmanFilter):
             return KalmanSmoother(model, filter)
-        if isinstance(filter, BootstrapFilter):
+        if isinstance(filter, BootstrapFilter) and model.transforms is None:
             return ParticleSmoother(model, filter)
     return EnsembleSmoother(model, filter)
 

@@ -67,7 +67,9 @@ class EnsembleSmoother(Smoother):
         path, shape = list(self.filter.trajectory(analysis)), tuple(analysis.samples.shape)
         if not all(torch.is_tensor(x) and x.shape == shape for x in path):
             raise InputError(f"trajectory must return a list of tensors, each of shape {shape}.")
-        return [x.to(analysis.samples) for x in path]
+        path = [x.to(analysis.samples) for x in path]
+        # What a filter remembers is in its own coordinates, unlike the samples that end the path.
+        return [*map(self._own, path[:-1]), *path[-1:]] if self.model.transforms else path
 
     def _pairs(self, head: State, passage: Passage, generator: Generator) -> tuple[Tensor, Tensor]:
         """Return the head's members, and the forecast of each as the update saw it."""
@@ -80,8 +82,18 @@ class EnsembleSmoother(Smoother):
             x = x[forecast.memory.get("origins", slice(None))]
         if passage.width is not None:
             noise = balanced(len(x), x.shape[1], generator, ahead)
-            ahead = self.model.confine(ahead + passage.width * noise)
+            ahead = self._own(self._seen(ahead) + passage.width * noise)
         return x, ahead
+
+    def _seen(self, x: Tensor) -> Tensor:
+        """Return states (samples, dim) with the model's logarithms and logits taken."""
+        fixed = self.model.transforms and self.model.transforms.fixed
+        return x if fixed is None else fixed.forward(x)
+
+    def _own(self, z: Tensor) -> Tensor:
+        """Undo that, and keep the bounds."""
+        fixed = self.model.transforms and self.model.transforms.fixed
+        return self.model.confine(z if fixed is None else fixed.back(z))
 
     def _turned(self, x: Tensor, centre: Tensor) -> Tensor:
         """Return x (samples, dim) with each periodic variable within half a turn of `centre`."""
@@ -95,7 +107,8 @@ class EnsembleSmoother(Smoother):
             return State(link["time"], later.samples)
         model, radius = self.model, getattr(self.filter, "radius", None)
         analysis, forecast, x = (
-            model.unwrap(part, None) for part in (link["analysis"], link["forecast"], later.samples)
+            model.unwrap(self._seen(part), None)
+            for part in (link["analysis"], link["forecast"], later.samples)
         )
         if model.periodic is not None:
             # The later members turn together, so that none is parted from the rest.
@@ -105,7 +118,7 @@ class EnsembleSmoother(Smoother):
             float(radius) if isinstance(radius, Real) and 0 < float(radius) < torch.inf else None
         )
         x = smoothed(analysis, forecast, x, model.geometry, radius)
-        return State(link["time"], model.confine(x))
+        return State(link["time"], self._own(x))
 
     def unsettled(self, analysis: State) -> int:
         return len(self._trajectory(analysis))

@@ -118,7 +118,8 @@ def build_problem(cfg: DictConfig) -> Problem:
         columns = list(map(str, columns)) if OmegaConf.is_list(columns) else [str(columns)]
     observations, truth, controls = (None if cfg[key] is None else str(cfg[key]) for key in FILES)
     read = {key: value for key, value in _plain(cfg.read).items() if value is not None}
-    return pose(build_model(cfg), observations, truth, controls, columns, cfg.steps, read)
+    tables = observations, truth, controls, columns
+    return pose(build_model(cfg), *tables, cfg.steps, read, cfg.timing)
 
 
 def build_run(cfg: DictConfig, folder: Path | None = None) -> Assimilation:

@@ -21,6 +21,7 @@ from scorefilter.filters.kalman import KalmanFilter
 from scorefilter.models.simulators import workers
 from scorefilter.numerics import checks
 from scorefilter.observations.quality import Control
+from scorefilter.run.abilities import check_abilities
 from scorefilter.run.problem import Problem
 from scorefilter.smoothers.chain import lag_of
 from scorefilter.verification.burn_in import steps_left_out
@@ -98,6 +99,7 @@ def check_job(cfg: DictConfig, here: bool, run_dir: Path | None = None) -> dict[
     model, control = problem.typical_model(), Control.of(cfg.reject, cfg.withhold, cfg.seed)
     problem.source.withheld(model.sensors, control, len(problem.times))
     Leads.of(cfg.leads, cfg.lead_every, len(problem.times))
+    check_abilities(filter, model.transforms, problem.exact)
     filter.check(model)
     end = max(float(problem.times[0]), problem.start + model.dt)
     model.try_out(problem.start, end, filter.needs_gradient)

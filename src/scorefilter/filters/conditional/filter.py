@@ -9,7 +9,7 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from lightning_utilities import apply_to_collection
@@ -86,6 +86,8 @@ class ConditionalFilter(LearnedFilter):
     radius: float | None = None
     inflation: float = 1.0
     rotate: bool | Literal["auto"] = "auto"
+
+    uses_paths: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -88,33 +88,40 @@ class Forecast:
         """(m,) the observations in an order that does not depend on how they were listed."""
         return self.scaled(self.residual).mean(0).argsort()
 
-    def in_bands(self, anomalies: Tensor, split: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the fields of a `Source` for anomalies (count, dim), in three bands if `split`."""
+    def in_bands(
+        self, anomalies: Tensor, split: bool, own: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the fields of a `Source` for anomalies (count, dim), in three bands if `split`.
+
+        They are the members' `own`, or else have made no prediction of earlier records.
+        """
         unit = self.field_spread.clamp(self.spread / CONTRAST, self.spread * CONTRAST)
-        return self.recalled((anomalies / unit).nan_to_num_(0, 0, 0), unit, split)
+        return self.recalled((anomalies / unit).nan_to_num_(0, 0, 0), unit, split, own)
 
     def recalled(
-        self, anomalies: Tensor, unit: Tensor, split: bool = False
+        self, anomalies: Tensor, unit: Tensor, split: bool = False, own: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Do the same for the states mean + unit · anomalies, where `unit` is (dim,)."""
         bands = self.space.bands(anomalies) if self.space and split else anomalies[None]
         # Each band is added to the larger ones, so that the parts of g(x) sum to the whole.
         sums = [anomalies, *(bands[b:].sum(0) for b in range(1, len(bands)))]
-        whole = torch.stack([self.predicted(own, unit) for own in sums])
+        whole = torch.stack([self.predicted(part, unit) for part in sums])
         predicted = -whole.diff(dim=0, append=torch.zeros_like(whole[:1]))
+        if (late := self.likelihood.late) is not None:
+            predicted[-1] += self.scaled(late.own) if own else late.imitated(whole[0])
         root = math.sqrt(len(anomalies) - 1)
         return bands, unit / self.unit / root, predicted / root
 
     def members(self, split: bool) -> Members:
         """Return the members as a source."""
-        return Members(*self.in_bands(self.anomalies, split))
+        return Members(*self.in_bands(self.anomalies, split, own=True))
 
     def predicted(self, anomalies: Tensor, unit: Tensor) -> Tensor:
         """Return (count, m) the scaled anomalies of g, or 0 where a state cannot predict one."""
 
         def residual(rows: Tensor) -> Tensor:
             states = self.model.confine(torch.addcmul(self.mean, rows.to(unit), unit))
-            return self.likelihood.ensemble_residual(states)
+            return self.likelihood.ensemble_residual(states, members=False)
 
         found = by_rows(residual, anomalies).nan_to_num_(math.nan, math.nan, math.nan)
         return self.scaled((found.nanmean(0) - found).nan_to_num_(0))

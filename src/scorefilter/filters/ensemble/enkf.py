@@ -48,6 +48,7 @@ class EnsembleFilter(Filter):
     rotate: bool | Literal["auto"] = "auto"
 
     uses_moments: ClassVar[bool] = True
+    uses_paths: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -176,7 +176,7 @@ class HybridEnKF(WithSurrogates, EnsembleFilter):
     def _climate_of(self, model: Model) -> Tensor:
         """Return the climatology's anomalies (states, dim), with none for estimated parameters."""
         free = len(model.dynamics.free)
-        key = (model.geometry, model.dim, free)
+        key = (model.geometry, model.dim, free, str(model.dynamics.transforms))
         if self._climate is None or self._climate[0] != key:
             if callable(self.climatology):
                 raise InputError("climatology must hold states, one to a row, and not draw them.")
@@ -187,6 +187,7 @@ class HybridEnKF(WithSurrogates, EnsembleFilter):
             except InputError as error:
                 raise InputError(str(error).replace("prior_samples", "climatology")) from None
             assert states is not None
+            states = states if model.dynamics.transforms is None else model.entered(states)
             self._climate = key, torch.nn.functional.pad(states - states.mean(0), (0, free))
         return self._climate[1]
 

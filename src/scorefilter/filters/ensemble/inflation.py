@@ -121,6 +121,8 @@ def _excess(
     std = likelihood.noise.std
     v, d = torch.var_mean(likelihood.ensemble_residual(forecast) / std, 0)
     e = likelihood.ensemble_residual(analysis).mean(0) / std
+    if likelihood.late is not None:
+        e *= 1 - likelihood.late.share(std)
     # One reading of a wide forecast, or one outlier, must not outvote the rest.
     weight = 1 / (1 + v) / (d.square() / (1 + v) / 16).clamp(min=1)
     spread = float((v / (1 + v)).mean())

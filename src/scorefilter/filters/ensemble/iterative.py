@@ -3,6 +3,7 @@
 It has the lag of Bocquet and Sakov (2014), and the localisation of Bocquet (2016).
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,7 @@ from scorefilter.filters.ensemble.legs import (
 from scorefilter.filters.ensemble.transforms import Nodes
 from scorefilter.filters.widening import widening
 from scorefilter.models.model import Model
+from scorefilter.models.watch import Watch
 from scorefilter.numerics import checks
 from scorefilter.numerics.moments import centre
 from scorefilter.observations.likelihood import Likelihood
@@ -98,6 +100,7 @@ class IterativeEnKF(EnsembleFilter):
             controls=controls_of(model.dynamics, state.time, time),
             noise=noise,
             in_place=local,
+            stops=list(model.dynamics.stops),
         )
         # The test takes two more forecasts, so a model that has failed it is not tested again.
         linear = local and memory.get("linear", True)
@@ -125,6 +128,10 @@ class IterativeEnKF(EnsembleFilter):
         if state.memory.get("linear") and nodes.tapered:
             # Each node takes its neighbours' corrections for its own. On a linear model that is
             # all that a second run could show, and to follow it would do harm.
+            legs = cut(legs)
+        watch = model.dynamics.watch
+        if isinstance(watch, Watch) and watch.earlier is not None:
+            # Part of a mean lies before this forecast, and would not follow another run of it.
             legs = cut(legs)
         solution = self._solve(model, legs, x, nodes)
         runs, failed, freedom = solution.runs, solution.failed, solution.freedom
@@ -192,15 +199,23 @@ class IterativeEnKF(EnsembleFilter):
 
         The inputs are the members up to that time, and then the noise. The path is what follows.
         """
+        likelihood, watch = nodes.likelihood, model.dynamics.watch
+        watch = watch if isinstance(watch, Watch) and likelihood.late is not None else None
         live = [leg for leg in legs if leg["noise"] is not None]
         states, first = [*(leg["members"] for leg in legs), x], len(legs) - len(live) + 1
         inputs = [*states[:first], *(draw for leg in live for draw in leg["noise"] or ())]
 
         def run(inputs: list[Tensor]) -> list[Tensor]:
             start = model.confine(inputs[first - 1])
-            return rerun(model, live, start, inputs[first:]) or [start]
+            again = watch and replace(watch)
+            path = rerun(model, live, start, inputs[first:], again) or [start]
+            if again is not None:
+                nodes.likelihood = likelihood.with_late(again.late())
+            return path
 
-        iterations = self.iterations if live or not nodes.likelihood.sensors.linear else 1
+        nonlinear = not likelihood.sensors.linear and likelihood.late is None
+        iterations = self.iterations if live or nonlinear else 1
+        nodes = copy.copy(nodes)
         return minimise(nodes, inputs, states[first:] or [x], run, iterations)
 
     def trajectory(self, state: State) -> list[Tensor]:

@@ -1,6 +1,6 @@
 """Legs: forecasts from one step to the next, recorded so that they can be run again."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NotRequired, TypedDict
 
@@ -29,6 +29,7 @@ class Leg(TypedDict):
         noise: Each draw (samples, columns) of N(0, I) noise in turn, or None if the leg cannot be
             run again.
         in_place: Whether the dynamics were made `in_place`.
+        stops: Those of its dynamics.
     """
 
     start: float
@@ -38,6 +39,7 @@ class Leg(TypedDict):
     controls: list[list[Any]] | None
     noise: list[Tensor] | None
     in_place: NotRequired[bool]
+    stops: NotRequired[list[float]]
 
 
 class _InPlace(Noise):
@@ -97,11 +99,18 @@ def controls_of(dynamics: Dynamics, start: float, end: float) -> list[list[Any]]
     return pieces or None
 
 
-def rerun(model: Model, legs: Iterable[Leg], x: Tensor, noise: Iterable[Tensor]) -> list[Tensor]:
-    """Return x (samples, dim) at the end of each leg, with these draws as the legs' noise."""
+def rerun(
+    model: Model, legs: Sequence[Leg], x: Tensor, noise: Iterable[Tensor], watch: Any = None
+) -> list[Tensor]:
+    """Return x (samples, dim) at the end of each leg, with these draws as the legs' noise.
+
+    Any `watch` is shown the last leg.
+    """
     path, draws = [], iter(noise)
     for leg in legs:
         dynamics = in_place(model.dynamics) if leg.get("in_place") else model.dynamics
+        own = watch if leg is legs[-1] else None
+        dynamics = replace(dynamics, stops=tuple(leg.get("stops", ())), watch=own)
         if leg["controls"] is not None:
             times, values = map(np.array, zip(*leg["controls"], strict=True))
             dynamics = replace(dynamics, controls=Controls(times, values))

@@ -119,6 +119,11 @@ class ScoreFilter(ScoreSettings):
                 of m + α (X − m) + β s ζ, where m and s are the forecast's mean and spread.
             forecast: Leave out the guidance, which gives the score that was trained.
         """
+        if model.transforms is not None:
+            raise InputError(
+                f"The score was learned for the {model.transforms}, and not in the state's own "
+                "units. Use sample, or put the transformed field in the state yourself."
+            )
         if state.memory.get("density") is None:
             raise InputError("Nothing was learned at a step without observations. Choose another.")
         space, likelihood = self._recall(model, state)

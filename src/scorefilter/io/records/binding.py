@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from scorefilter.errors import InputError
+from scorefilter.io.records.durations import durations, lasting
 from scorefilter.io.records.reader import RecordTable, load_records
 from scorefilter.io.tables.options import NoTimeColumn
 from scorefilter.models.dynamics import STEP_TOLERANCE
 from scorefilter.models.model import Model
-from scorefilter.observations.quality import OUTSIDE
+from scorefilter.numerics import checks
+from scorefilter.observations.quality import OUTSIDE, USED
 from scorefilter.observations.sources import Records
 from scorefilter.run.clock import Clock, unit_advice
 from scorefilter.run.problem import MAX_STEPS
@@ -21,6 +23,13 @@ from scorefilter.times.stamps import DAY, MICROSECONDS, MONTHS, Stamps
 
 # Records, the clock, and the model's t at each analysis.
 Timed = tuple[Records, Clock, np.ndarray]
+# Times in files are rounded, so a record this close to an analysis, in intervals, lies on it.
+ON_TIME = STEP_TOLERANCE / 2
+
+
+def is_exact(timing: Any) -> bool:
+    """Check the setting `timing`."""
+    return checks.choice("timing", timing, ("nearest", "exact")) == "exact"
 
 
 def table_for(model: Model, source: Any, columns: Any = None, **options: Any) -> RecordTable | None:
@@ -44,7 +53,12 @@ def table_for(model: Model, source: Any, columns: Any = None, **options: Any) ->
 
 
 def records_for(
-    model: Model, source: Any, columns: Any, steps: int | None, options: Mapping[str, Any]
+    model: Model,
+    source: Any,
+    columns: Any,
+    steps: int | None,
+    options: Mapping[str, Any],
+    exact: bool = False,
 ) -> Timed | None:
     """Return the records in a source, or None if it is a table of fixed sensors."""
     try:
@@ -53,10 +67,12 @@ def records_for(
         table = table_for(model, source, columns, **{**options, "time_column": None})
         if table is not None and table.stamps is None:
             raise
-    return None if table is None else _timed(model, table, steps)
+    return None if table is None else _timed(model, table, steps, exact)
 
 
-def scheduled(model: Model, steps: int | None, options: Mapping[str, Any]) -> Timed | None:
+def scheduled(
+    model: Model, steps: int | None, options: Mapping[str, Any], exact: bool = False
+) -> Timed | None:
     """Return the records that a twin experiment is to simulate, or None if it has fixed sensors."""
     schedule = model.schedule
     if schedule is None:
@@ -78,14 +94,15 @@ def scheduled(model: Model, steps: int | None, options: Mapping[str, Any]) -> Ti
 
     table = None if callable(schedule) else load(schedule)
     if table is not None and table.stamps is not None:
-        return _timed(model, table, steps)
+        return _timed(model, table, steps, exact)
     clock = Clock.of(model, None)
     times = clock.regular(model.dt, np.arange(1, (steps or model.scenario.steps) + 1))
     frames = [table.frame if table else _called(schedule, t) for t in times.tolist()]
     step = np.repeat(np.arange(len(times)), [len(frame) for frame in frames])
     table = load(pd.concat(frames, ignore_index=True).drop(columns="time", errors="ignore"))
     table.frame.insert(0, "time", clock.labels(times)[step])
-    return bound(model, table, step), clock, times
+    records = bound(model, table, step)
+    return at_times(model, records, table, clock, times[step], times, exact), clock, times
 
 
 def _called(schedule: Any, time: float) -> pd.DataFrame:
@@ -98,18 +115,64 @@ def _called(schedule: Any, time: float) -> pd.DataFrame:
         ) from error
 
 
-def _timed(model: Model, table: RecordTable, steps: int | None) -> Timed:
+def _timed(model: Model, table: RecordTable, steps: int | None, exact: bool) -> Timed:
     records = bound(model, table, np.zeros(len(table.frame), int))
     # A record outside the domain has no say in when the run begins or ends.
     placed = records.steps == 0
     clock, counts = Clock.of(model, None), np.ones(placed.sum(), int)
     if table.stamps is not None:
-        clock, counts = cycles(model, table.stamps[placed])
+        clock, counts = cycles(model, table.stamps[placed], exact=exact)
     times, records.steps[placed] = _analysis_times(model, clock, counts, steps)
     records.status[placed & (records.steps < 0)] = OUTSIDE
+    ends = times[records.steps]
+    if table.stamps is not None:
+        ends[placed] = own_times(clock, table.stamps[placed])
+    records = at_times(model, records, table, clock, ends, times, exact)
     assert model.geometry is not None
     records.require_use(model.geometry, table.source)
     return records, clock, times
+
+
+def own_times(clock: Clock, stamps: Stamps) -> np.ndarray:
+    """Return the model's t of each record."""
+    _, first, which = np.unique(stamps.values, return_index=True, return_inverse=True)
+    return clock.numbers(stamps[first], "A time")[which]
+
+
+def at_times(
+    model: Model,
+    records: Records,
+    table: RecordTable,
+    clock: Clock,
+    ends: np.ndarray,
+    analyses: np.ndarray,
+    exact: bool,
+) -> Records:
+    """Return the records with their own times `ends`, and under exact timing with their spans.
+
+    One that begins before the prior's time is then outside the run.
+    """
+    anchors = np.union1d(analyses, clock.start)
+
+    def snapped(times: np.ndarray) -> np.ndarray:
+        nearest = anchors[np.searchsorted((anchors[1:] + anchors[:-1]) / 2, times)]
+        return np.where(np.abs(times - nearest) <= ON_TIME * model.dt, nearest, times)
+
+    ends = snapped(ends)
+    if not exact:
+        return replace(records, ends=ends, lasting=lasting(table.frame))
+    begins = snapped(ends - durations(table, clock.unit))
+    early = (begins < clock.start) & (records.steps >= 0)
+    steps, status = np.where(early, -1, records.steps), np.where(early, OUTSIDE, records.status)
+    assert model.sensors.instruments is not None
+    lawful = model.sensors.instruments.lawful[records.kinds] & (status == USED)
+    for row in np.flatnonzero(lawful & (begins != analyses[steps]))[:1]:
+        raise InputError(
+            f"Record {row + 1} of {table.source} is not an instant at an analysis time, and its "
+            "operator returns a law, which timing=exact cannot carry to that time. Return the "
+            "law's mean and give the records an error, or use timing=nearest."
+        )
+    return replace(records, steps=steps, status=status, ends=ends, begins=begins)
 
 
 def bound(model: Model, table: RecordTable, steps: np.ndarray, needed: bool = True) -> Records:
@@ -122,9 +185,12 @@ def bound(model: Model, table: RecordTable, steps: np.ndarray, needed: bool = Tr
     return records
 
 
-def cycles(model: Model, stamps: Stamps, clock: Clock | None = None) -> tuple[Clock, np.ndarray]:
-    """Return the clock, and the whole number of intervals from the prior that is nearest each time.
+def cycles(
+    model: Model, stamps: Stamps, clock: Clock | None = None, exact: bool = False
+) -> tuple[Clock, np.ndarray]:
+    """Return the clock, and the number of intervals from the prior to each time's analysis.
 
+    That is the nearest analysis or, if the timing is `exact`, the next.
     Without a `start_time` or an earlier clock, the first analysis is at the first record if all are
     whole intervals from it. Otherwise it is at the nearest multiple of dt, from 0 or from midnight.
     """
@@ -140,6 +206,8 @@ def cycles(model: Model, stamps: Stamps, clock: Clock | None = None) -> tuple[Cl
             shift = np.floor(hour / interval + 0.5) * interval - hour
             clock = replace(clock, origin=clock.origin + round(shift))
         counts = (clock.numbers(times, "A time") - clock.start) / model.dt
+    if exact:
+        return clock, np.where(counts < -ON_TIME, -1, np.ceil(counts - ON_TIME)).astype(int)[which]
     # A record half-way between two analyses goes to the later, however its time was rounded.
     return clock, np.floor(counts + 0.5 + 1e-9).astype(np.int64)[which]
 

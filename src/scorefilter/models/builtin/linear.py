@@ -68,9 +68,7 @@ class LinearDynamics(Dynamics):
                 push = self._push(first + count, rest, control, device)
                 yield part[0].to(device), part[1].to(device), push
 
-    def advance(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
-        self.count(len(x), start, end)
-        x = self.confine(x)
+    def cross(self, x: Tensor, start: float, end: float, draw: Draw | None) -> Tensor:
         for matrix, root, push in self.terms(start, end, x.device):
             x = x @ matrix.T if push is None else x @ matrix.T + push
             if draw is not None:
