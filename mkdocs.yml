@@ -14,9 +14,11 @@ nav:
       - grids.md
       - programs.md
       - likelihoods.md
+      - transforms.md
       - fitting.md
   - Bring your data:
       - observations.md
+      - timing.md
       - files.md
       - analyse.md
       - online.md

@@ -8,6 +8,7 @@ import pytest
 
 import scorefilter as sf
 from scorefilter.filters.learned import LearnedFilter
+from scorefilter.run.idle import _listed
 
 
 @dataclass(kw_only=True)
@@ -53,6 +54,10 @@ def test_an_idle_setting_is_noted_and_warned_of_if_the_user_chose_it(info, setti
     assert note in results.attrs["notes"] if note else "notes" not in results.attrs
     said = [str(w.message) for w in caught if w.category is sf.FilterWarning]
     assert said == ([results.attrs["notes"]] if warns else [])
+
+
+def test_a_list_of_settings_names_each_once():
+    assert _listed("width", "network", "loss") == "width, network and loss"
 
 
 def test_the_summary_has_the_networks_diagnostics_only_where_they_were_recorded():

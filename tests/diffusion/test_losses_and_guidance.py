@@ -1,9 +1,13 @@
 """Each loss and each guidance against its closed form, with no filter round it."""
 
+import numpy as np
 import pytest
 import torch
 
 import scorefilter as sf
+from scorefilter.diffusion.denoisers import GaussianDenoiser
+from scorefilter.diffusion.gaussian import Gaussian
+from scorefilter.numerics.blocks import Blocks
 from scorefilter.numerics.random import normal, stream
 
 TAU = torch.tensor(0.3, dtype=torch.float64)
@@ -63,3 +67,26 @@ def test_a_guidance_is_followed_exactly_if_it_is_linear_however_long_the_step(ka
     z, kappa = 2 + Z / 4, torch.tensor(kappa, dtype=torch.float64)
     found = Pull().shift(Normal(), log_likelihood, z, TAU, kappa)
     assert torch.allclose(found, (2 - z) * (1 - torch.exp(-4 * kappa)))
+
+
+@pytest.mark.parametrize("sharpest", [30.0, 1e6])
+def test_moment_guidance_is_exact_on_a_large_block_however_sharp_the_observation(sharpest):
+    size, rng = 60, np.random.default_rng(0)
+    vectors, values = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.uniform(0.05, 4, size)
+    gaussian = Gaussian(torch.tensor(vectors)[None], torch.tensor(values)[None, None], Blocks(size))
+    precision, y = np.linspace(0, sharpest, size) ** 2, rng.normal(size=size)
+
+    class Direct:
+        separable, linear, lumped, linearise = True, True, False, None
+
+        def diagonal(self, z):
+            curvature = torch.tensor(precision).expand_as(z)
+            return curvature * (torch.tensor(y) - z), curvature
+
+    prior, z = GaussianDenoiser(sf.LinearSchedule(), gaussian), rng.normal(size=(3, size))
+    guided = sf.MomentGuidance().guide(prior, Direct(), None)
+    for tau in torch.tensor([0.8, 0.3], dtype=torch.float64):
+        alpha, beta = map(float, prior.scales(torch.tensor(z), tau))
+        total = vectors / values @ vectors.T + np.diag(precision + (alpha / beta) ** 2)
+        expected = np.linalg.solve(total, (precision * y + alpha / beta**2 * z).T).T
+        np.testing.assert_allclose(guided(torch.tensor(z), tau), expected, atol=1e-3)

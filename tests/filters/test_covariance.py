@@ -215,3 +215,21 @@ def test_members_that_agree_at_the_sensors_teach_nothing_and_stay_as_they_are(na
     results = sf.assimilate(model, y, filter=LEARNED.get(name, sf.HybridEnKF)(samples=10))
     for score in ("mean", "std"):
         np.testing.assert_allclose(results[score][0, -1], results[score][0, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(("shape", "learned"), [((256,), False), ((16, 16), True)])
+def test_weak_observations_count_as_strong_where_many_lie_close_together(shape, learned):
+    grid = sf.Grid(shape, periodic=True)
+    model = sf.Model(geometry=grid, transition=lambda x: x, observed="all", obs_std=4.0)
+    forecast = forecast_of(smooth(np.random.default_rng(0), 20, grid.coordinates, 2), model)
+    estimator, state = Estimator({}, {}, 0, None, None), sf.State(1.0, forecast.x)
+    assert forecast.signal < 0.1
+    assert estimator.estimate(forecast, state, None)[0].classical != learned
+
+
+@pytest.mark.slow
+def test_densely_and_noisily_observed_turbulence_keeps_its_spread():
+    model = sf.sqg(dim=2048, coverage=1.0, obs_std=6.0)
+    results = sf.assimilate(model, filter=sf.HybridEnKF(), steps=60, seed=1)
+    late = results.isel(repeat=0, time=slice(40, None)).mean("time")
+    assert late["spread"] / late["rmse"] == pytest.approx(1, abs=0.15)

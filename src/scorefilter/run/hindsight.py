@@ -50,7 +50,7 @@ def carried(
 
     A span may begin before an analysis and end after it. What each member has summed so far is
     regressed on the forecast near the record, and follows its increments, as in an ensemble
-    smoother (Evensen and van Leeuwen 2000).
+    smoother (Raanes 2016).
     """
     from scipy.spatial import KDTree
 

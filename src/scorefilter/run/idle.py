@@ -74,4 +74,4 @@ def _any_chosen(filter: LearnedFilter, *names: str) -> bool:
 
 
 def _listed(*names: str) -> str:
-    return f"{', '.join(names)} and {names[-1]}"
+    return f"{', '.join(names[:-1])} and {names[-1]}"
