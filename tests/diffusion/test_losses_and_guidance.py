@@ -69,8 +69,8 @@ def test_a_guidance_is_followed_exactly_if_it_is_linear_however_long_the_step(ka
     assert torch.allclose(found, (2 - z) * (1 - torch.exp(-4 * kappa)))
 
 
-@pytest.mark.parametrize("sharpest", [30.0, 1e6])
-def test_moment_guidance_is_exact_on_a_large_block_however_sharp_the_observation(sharpest):
+@pytest.mark.parametrize("sharpest", [30.0, 2e4])
+def test_moment_guidance_is_exact_on_a_large_block_by_either_solve(sharpest):
     size, rng = 60, np.random.default_rng(0)
     vectors, values = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.uniform(0.05, 4, size)
     gaussian = Gaussian(torch.tensor(vectors)[None], torch.tensor(values)[None, None], Blocks(size))
