@@ -43,8 +43,11 @@ for own in START.values():
 # What it changed.
 CHANGED = {
     ("gauges", "kriging"): {"length": 32},
-    ("gauges", "letkf"): {"decay": 0.05, "noise": 0.8},
-    ("ahead", "letkf"): {"blur": 6},
+    ("gauges", "letkf"): {"blur": 1.5, "noise": 1.6, "radius": 6.0},
+    ("gauges", "letkf-exact"): {"decay": 0.05, "blur": 1.5, "growth": 0.15, "bias": 0.2}
+    | {"gauge": 0.075},
+    ("gauges", "letkf-rank"): {"decay": 0.025, "blur": 0.75, "growth": 0.075, "gauge": 0.075},
+    **{("ahead", name): {"blur": 6} for name in ("letkf", "letkf-exact", "letkf-rank")},
 }
 CHOSEN = {
     task: {name: s | CHANGED.get((task, name), {}) for name, s in own.items()}

@@ -1,5 +1,7 @@
 """Fields that are analysed as their logarithm, logit or rank."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -170,7 +172,7 @@ def test_draws_and_a_saved_filter_keep_the_transform(kind, tmp_path):
 
 
 def test_a_value_outside_the_domain_names_the_field_and_the_fix():
-    with pytest.raises(sf.InputError, match=r"k has the value -.* Give bounds .* rank"):
+    with pytest.raises(sf.InputError, match=r"k has the value -.* Use the transform rank"):
         sf.assimilate(model_of(same, same, transforms={"k": "log"}), RECORDS, filter=sf.EnKF())
 
     def drying(x, t):
@@ -204,3 +206,14 @@ def test_an_update_that_overflows_is_an_error():
 def test_bad_requests_are_refused_with_a_remedy(settings, filter, message):
     with pytest.raises(sf.InputError, match=message):
         sf.assimilate(model_of(torch.exp, torch.log, **settings), RECORDS, filter=FILTERS[filter]())
+
+
+def test_members_on_a_tiny_bound_are_warned_of_and_a_wide_lognormal_is_not():
+    def run(**prior):
+        model = sf.Model(names=["c"], transition=same, obs_std=0.1, transforms="log", **prior)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            sf.assimilate(model, [1.5, 1.5], filter=sf.EnKF(samples=20))
+        return [w for w in caught if "lie near zero" in str(w.message)]
+
+    assert len(run(prior_mean=1.0, bounds=(1e-6, None))) == 1
+    assert not run(prior_samples=np.exp(3 * norm.ppf((np.arange(20) + 0.5) / 20))[:, None])

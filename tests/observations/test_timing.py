@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 from scipy.linalg import expm
 
 import scorefilter as sf
@@ -334,3 +335,70 @@ def test_leads_are_scored_on_the_records_that_lie_on_analysis_times():
     punctual = pd.DataFrame({"time": [2.0], "x": 1, "value": 25.0, "error": 0.1})
     results = exact(rise(), pd.concat([READINGS, punctual]), FILTERS["letkf"](), leads=1)
     assert results["lead_rmse"][0, 1, 0] < 0.1
+
+
+def forecasts(model, records, **settings):
+    results = exact(model, pd.DataFrame(records), sf.FreeRun(samples=16), reject=None, **settings)
+    return sf.feedback(results)["forecast"] - float(model.prior_samples.members[:, 1].mean())
+
+
+READING = {"x": 1, "value": 9.0, "error": 1.0}
+
+
+@pytest.mark.parametrize("transition", [lambda x: x, lambda x, dt: x])
+def test_an_operator_that_takes_the_time_gets_the_records_own(transition):
+    operators = {"lit": lambda level, t: level * np.sin(np.pi * t) ** 2}
+    model = rise(transition=transition, dt=30, operators=operators)
+    found = forecasts(model, READING | {"time": np.arange(30) + 0.5, "field": "lit"})
+    np.testing.assert_allclose(found, 0, atol=1e-12)
+
+
+def test_a_pulse_of_control_spoils_neither_instants_nor_means():
+    model = rise(transition=lambda x, dt, control: x + dt * control)
+    controls = pd.DataFrame({"time": [0.5, 0.52, 1], "inflow": [0, 500, 0]})
+    records = READING | {"time": [0.49, 0.55, 1], "duration": [0, 0, 1]}
+    np.testing.assert_allclose(
+        forecasts(model, records, controls=controls), [0, 10, 4.9], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "column", [{"duration_min": [360, 0]}, {"duration": ["6h", "0"]}, {"duration": ["6h", "NA"]}]
+)
+def test_a_unit_may_end_the_name_and_an_instant_may_stand_beside_text(column):
+    found = forecasts(rise(time_unit="day"), READING | {"time": [0.5, 0.5]} | column)
+    np.testing.assert_allclose(found, [3.75, 5])
+
+
+@pytest.mark.parametrize("text", ["P1M", "P0.5D", "PT0.5H"])
+def test_what_pandas_would_misread_is_refused(text):
+    with pytest.raises(sf.InputError, match=f"has {text}"):
+        forecasts(rise(time_unit="day"), READING | {"time": [0.5], "duration": text})
+
+
+def test_point_data_give_a_duration_with_its_units():
+    own = {"time": ("obs", [0.5]), "x": ("obs", [1.0]), "value": ("obs", [9.0])}
+    data = xr.Dataset(own | {"error": ("obs", [1.0]), "duration": ("obs", [6], {"units": "hours"})})
+    model, columns = rise(time_unit="day"), {"duration": "duration"}
+    found = sf.feedback(exact(model, data, sf.FreeRun(samples=16), columns=columns))["forecast"]
+    assert found[0] == pytest.approx(float(model.prior_samples.members[:, 1].mean()) + 3.75)
+
+
+def test_a_span_that_begins_too_early_and_a_fit_that_moves_records_are_warned_of():
+    with pytest.warns(sf.FilterWarning, match="earlier start_time"):
+        forecasts(rise(), READING | {"time": [1, 2], "duration": 2})
+
+    def make(rate):
+        return rise(transition=lambda x, dt: x + rate * dt)
+
+    means = pd.DataFrame(READING | {"time": [1, 2], "duration": 1, "value": [10, 20]})
+    with pytest.warns(sf.FilterWarning, match="fit takes each record for an instant"):
+        sf.fit(make, means, start={"rate": 9.0}, filter=sf.EnKF(samples=16))
+
+
+def test_a_forecast_that_has_forgotten_the_records_time_still_predicts_it():
+    model = rise(transition=lambda x, dt: 10 + (x - 10) * np.exp(-33 * dt))
+    record = pd.DataFrame(READING | {"time": [0.01]})
+    first = float(model.prior_samples.members[:, 1].mean())
+    found = sf.feedback(exact(model, record, FILTERS["letkf"]()))["forecast"][0]
+    assert found == pytest.approx(10 + (first - 10) * np.exp(-0.33))

@@ -91,11 +91,27 @@ def test_tiles_agree_with_one_piece(kind):
     settings = {"transforms": {"k": kind, "gain": kind}, "operators": OPERATORS}
     settings |= {"variables": ["u", "v", "k", "gain"]}
     settings |= {"bounds": {"k": (0, 1e3), "gain": (0, 1e3)}} if kind == "logit" else {}
-    whole = sf.analyse(members, RECORDS, letkf(), **settings).members
+    filter = sf.LETKF(radius=2, inflation="auto")
+    whole = sf.analyse(members, RECORDS, filter, **settings)
     with ThreadPoolExecutor(2) as pool:
-        tiled = sf.analyse(members, RECORDS, letkf(), executor=pool, **settings).members
-    xr.testing.assert_allclose(tiled, whole, atol=1e-8)
-    assert whole["k"].min() >= 0 and not whole["gain"].equals(members["gain"])
+        tiled = sf.analyse(members, RECORDS, filter, executor=pool, **settings)
+    xr.testing.assert_allclose(tiled.members, whole.members, atol=1e-8)
+    for found in (whole, tiled):
+        np.testing.assert_allclose(found.feedback["analysis"], at_records(found.members).mean(0))
+    assert whole.members["k"].min() >= 0 and not whole.members["gain"].equals(members["gain"])
+
+
+@pytest.mark.parametrize("workers", [False, True])
+def test_a_gap_is_left_alone_and_single_precision_stays_inside_the_bounds(workers):
+    members = (ensemble()[["k"]] / 1e3).astype("f4")
+    members["k"][3, 2, 3] = np.nan
+    far = RECORDS[:1].assign(field="k", value=0.9, error=1e-4)
+    settings = {"transforms": {"k": "logit"}, "bounds": {"k": (0, 1)}, "reject": None}
+    with ThreadPoolExecutor(1) as pool:
+        executor = pool if workers else None
+        found = sf.analyse(members, far, letkf(), executor=executor, **settings).members["k"]
+    assert 0.999 < found.astype("f4").max() < 1
+    np.testing.assert_array_equal(found[:, 2, 3], members["k"][:, 2, 3])
 
 
 @pytest.mark.parametrize("predicted", [False, True])

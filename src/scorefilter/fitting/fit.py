@@ -89,6 +89,7 @@ def fit(
         raise InputError("fit needs observations. Give a file, an array or a table of them.")
     _check_arguments(make, box)
     problem = _posed(_made(make, box.named(box.start)), observations, controls, columns)
+    _warn_of_timing(problem)
     filter = _default_filter(problem.typical_model()) if filter is None else filter
     # This makes every check that a run makes.
     Assimilation(problem, filter, seed=seed, device=device)
@@ -146,6 +147,18 @@ def _made(make: Callable[..., Model], parameters: dict[str, float]) -> Model:
     if not isinstance(model, Model):
         raise _Unfittable(f"make must return a scorefilter.Model, not {model!r:.60}.")
     return model
+
+
+def _warn_of_timing(problem: Problem) -> None:
+    if (records := problem.records) is None or records.ends is None or records.lasting is None:
+        return
+    moved = records.ends != problem.times[records.steps]
+    if count := int(((moved | records.lasting) & (records.steps >= 0)).sum()):
+        warn(
+            f"fit takes each record for an instant at the nearest analysis time, and {count:,} lie "
+            "between those or have a duration. If the state changes much meanwhile, give a shorter "
+            "dt, or use estimate_parameters with timing=exact."
+        )
 
 
 def _posed(model: Model, observations: Any, controls: Any, columns: Any) -> Problem:

@@ -10,7 +10,16 @@ from torch import Tensor
 
 from scorefilter.errors import InputError
 from scorefilter.models.bounds import Bounds
-from scorefilter.numerics.anamorphosis import KINDS, Change, Log, Logit, Rank, require_domain
+from scorefilter.numerics.anamorphosis import (
+    KINDS,
+    Change,
+    Log,
+    Logit,
+    Rank,
+    require_domain,
+    storable,
+    strays,
+)
 
 
 class Part(NamedTuple):
@@ -110,6 +119,18 @@ class Transforms:
         for _, _, columns, change in self.parts:
             assert change is not None
             x[:, columns] = change.back(z[:, columns])
+        return x
+
+    def strays(self, x: Tensor) -> str | None:
+        """Return a warning if the members x suit a logarithm badly."""
+        found = (strays(p.name, p.change, x[:, p.columns]) for p in self.parts if p.change)
+        return next(filter(None, found), None)
+
+    def storable(self, x: Tensor) -> Tensor:
+        """Return x, such that rounding it to single precision cannot take it out of the domain."""
+        x = x.clone()
+        for _, _, columns, change in self.parts:
+            x[:, columns] = x[:, columns] if change is None else storable(change, x[:, columns])
         return x
 
     def touches(self, variables: Tensor) -> bool:

@@ -6,6 +6,7 @@ readings, h = Σₖ wₖ g(x(tₖ), tₖ), in which the weights interpolate or a
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Watch:
 
     Attributes:
         nodes: (nodes,) the gap's start, the stops, and its end.
-        degree: That of the spline in time.
+        knots, degree: Those of the nodes through which the spline in time goes, and its degree.
         members: How many of the forecast's rows are read.
         earlier: For spans that began before this gap, the `rows` of their records, and the part of
             their means so far, as `values` (members, those).
@@ -40,12 +41,14 @@ class Watch:
 
     spans: Spans
     nodes: np.ndarray
+    knots: np.ndarray
     degree: int
     members: int
     earlier: dict[str, Tensor] | None
     seen: int = field(default=0, init=False)
     then: Tensor = field(init=False)
     now: Tensor = field(init=False)
+    last: Tensor = field(init=False)
 
     @classmethod
     def of(
@@ -60,15 +63,21 @@ class Watch:
         """Choose the nodes. With `whole_steps`, the model may not be stopped within a step."""
         start, end = gap
         flexible = not whole_steps and _can_cross(dynamics, start, start + ODD * dynamics.step)
-        times = np.union1d(spans.ends, gap)
-        if flexible and (spans.begins == spans.ends).all() and len(times) <= PIECES + 1:
-            return cls(spans, times, 1, members, earlier)
+        instants = np.union1d(spans.ends[spans.begins == spans.ends], gap)
+        # An instant that has a stop of its own needs no interpolation.
+        stops = instants if flexible and len(instants) <= PIECES + 2 else np.array(gap)
+        if len(stops) == len(instants) and (spans.begins == spans.ends).all():
+            return cls(spans, stops, stops, 1, members, earlier)
         steps = max(1, math.ceil((end - start) / dynamics.step - 1e-3))
         if flexible:
             steps *= math.ceil(PIECES / steps)
         counts = np.union1d(np.arange(0, steps, math.ceil(steps / MAX_NODES)), steps)
-        nodes = np.linspace(start, end, steps + 1)[counts]
-        return cls(spans, nodes, 3 if flexible else 1, members, earlier)
+        knots = np.linspace(start, end, steps + 1)[counts]
+        # Where a control changes, the path has a corner, round which a cubic would swing.
+        corners = [edge for _, edge, _ in dynamics.pieces(start, end)][:-1] * flexible
+        knots = np.union1d(knots, corners)
+        degree = 3 if flexible and not corners else 1
+        return cls(spans, np.union1d(knots, stops), knots, degree, members, earlier)
 
     def on(self, dynamics: Dynamics) -> Dynamics:
         """Return the dynamics that stop at the nodes, and show this watch their first forecast."""
@@ -80,6 +89,8 @@ class Watch:
         if not self.seen:
             self.then = self._so_far(x)
         weights = x.new_tensor(self._weights(self.seen))
+        if self._timed.any():
+            self._read_between(time, x[: self.members])
         self.seen += 1
         if self.finished or weights.any():
             self.now = self.spans.sensors.read(x[: self.members], time).clone()
@@ -88,6 +99,25 @@ class Watch:
     @property
     def finished(self) -> bool:
         return self.seen == len(self.nodes)
+
+    @cached_property
+    def _timed(self) -> np.ndarray:
+        """(records,) the instants between nodes, if an operator depends on the time itself.
+
+        It may change faster than the state, as the sun's angle does, and must not be interpolated.
+        """
+        spans, function = self.spans, self.spans.sensors.function
+        between = (spans.begins == spans.ends) & ~np.isin(spans.ends, self.nodes)
+        return between & (function is not None and "t" in function.wants)
+
+    def _read_between(self, time: float, x: Tensor) -> None:
+        """Read those since the last node, from the states on a straight line between the two."""
+        ends, last = self.spans.ends, self.nodes[max(self.seen - 1, 0)]
+        for own in np.unique(ends[self._timed & (last < ends) & (ends < time)]).tolist():
+            found = self.spans.sensors.read(self.last.lerp(x, (own - last) / (time - last)), own)
+            rows = torch.from_numpy(self._timed & (ends == own)).to(x.device)
+            self.then = torch.where(rows, found, self.then)
+        self.last = x.clone()
 
     def _so_far(self, x: Tensor) -> Tensor:
         found = x.new_zeros(self.members, len(self.spans.rows))
@@ -103,8 +133,9 @@ class Watch:
         from scipy.interpolate import make_interp_spline
 
         nodes, begins, ends = self.nodes, self.spans.begins, self.spans.ends
-        basis = make_interp_spline(nodes, np.arange(len(nodes)) == node, self.degree)
-        weights, lasting = basis(ends), ends > begins
+        basis = make_interp_spline(self.knots, self.knots == nodes[node], self.degree)
+        weights = np.where(np.isin(ends, nodes), ends == nodes[node], basis(ends) * ~self._timed)
+        lasting = ends > begins
         if lasting.any():
             edges = np.stack([begins, ends])[:, lasting].clip(nodes[0], nodes[-1])
             before, after = basis.antiderivative()(edges)

@@ -15,6 +15,8 @@ from scorefilter.errors import DomainError
 KINDS = ("log", "logit", "rank")
 # A tail of `Rank` has the mean slope of this share of the members at its end.
 TAIL = 0.2
+# A logarithm strays if it lies this far below the median, beyond what the spread above explains.
+FAR = 6.0
 
 
 class Change(Protocol):
@@ -106,14 +108,36 @@ def require_domain(name: str, change: Change, x: Tensor) -> None:
     """Raise `DomainError` if the field `name` has a finite value that cannot be transformed."""
     if isinstance(change, Logit):
         kind, wrong = "logit", (x <= change.low.to(x)) | (x >= change.high.to(x))
-        domain, fix = "lie strictly within its bounds", "Widen the bounds a little"
+        domain = "lie strictly within its bounds"
     elif isinstance(change, Log):
-        kind, wrong = "log", x <= 0
-        domain, fix = "be positive", f"Give bounds such as {{{name!r}: (1e-6, None)}}"
+        kind, wrong, domain = "log", x <= 0, "be positive"
     else:
         return
     if (wrong := wrong & x.isfinite()).any():
         raise DomainError(
             f"{name} has the value {float(x[wrong][0]):g}, but under the transform {kind} it must "
-            f"{domain}, in the prior and in every forecast. {fix}, or use the transform rank."
+            f"{domain}, in the prior and in every forecast. Use the transform rank, which takes "
+            "any value, or change the prior and the noise so that they stay inside."
         )
+
+
+def strays(name: str, change: Change, x: Tensor) -> str | None:
+    """Return a warning if a logarithm throws some of the members x far below the others."""
+    if not isinstance(change, Log) or not (x.amin(0) < x.amax(0) * math.exp(-FAR)).any():
+        return None
+    z = x.log().sort(0).values
+    middle, top = z[len(z) // 2], z[-1]
+    if not (middle - z[0] > FAR + 2 * (top - middle)).any():
+        return None
+    return (
+        f"Some members of {name} lie near zero, as on a tiny bound, and their logarithms would "
+        "dominate the update. Use the transform rank for a field that can vanish"
+    )
+
+
+def storable(change: Change, x: Tensor) -> Tensor:
+    """Return x far enough inside the domain to stay there when it is stored in single precision."""
+    if isinstance(change, Logit):
+        low, high = change.low.float(), change.high.float()
+        return x.clamp(low.nextafter(high).to(x), high.nextafter(low).to(x))
+    return x.clamp(min=torch.finfo(torch.float32).tiny) if isinstance(change, Log) else x

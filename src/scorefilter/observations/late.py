@@ -18,6 +18,8 @@ from torch import Tensor
 PARTS = 4
 # A correlation counts as at least this far from 0, so that its slope can be divided by.
 FAINT = 1e-4
+# A spread below this share of the mean has too few digits to regress on.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Late:
         h, g = then - then.mean(0), now - now.mean(0)
         wide, spread = h.std(0), g.std(0)
         correlation = (h * g).sum(0) / (len(h) - 1) / wide / spread
-        known = correlation.isfinite()
+        known = correlation.isfinite() & (spread > ROUNDING * now.mean(0).abs())
 
         parts = (lags * PARTS).ceil().clamp(max=PARTS).long()
         groups = torch.from_numpy(kinds).to(parts) * (PARTS + 1) + parts

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scorefilter.errors import warn
 from scorefilter.models.transforms import Transforms
-from scorefilter.numerics.anamorphosis import Change, Log, Logit, Rank, require_domain
+from scorefilter.numerics.anamorphosis import Change, Log, Logit, Rank, require_domain, strays
 from scorefilter.offline.tiles import Tiles, stored, vector_of
 
 
@@ -39,12 +40,15 @@ def reshapings(
     for name, kind, _, _ in transforms.parts if transforms else ():
         if name not in names:
             continue
-        field, signed = names.index(name), False
+        field, signed, message = names.index(name), False, None
         for span in (slice(*starts[field : field + 2]) for starts in tiles.starts):
             rows = [stored(folder, vector_of(row))[span] for row in range(members)]
             x = torch.from_numpy(np.stack(rows))
             signed |= bool((x < 0).any())
             if kind != "rank":
-                require_domain(name, Reshaping(kind).change(folder, span, x), x)
+                require_domain(name, change := Reshaping(kind).change(folder, span, x), x)
+                message = message or strays(name, change, x)
+        if message is not None:
+            warn(f"{message}.")
         found[field] = Reshaping(kind, signed)
     return found

@@ -39,7 +39,7 @@ from scorefilter.offline.members import Member
 from scorefilter.offline.observing import Observing
 from scorefilter.offline.outline import Outline, Trace
 from scorefilter.offline.parameters import analysed_parameters, with_parameters
-from scorefilter.offline.transforms import Finish, Summary, Update, analyse_tile
+from scorefilter.offline.transforms import Finish, Update, analyse_tile
 from scorefilter.offline.writing import Analysed
 
 # An ensemble of more numbers than this is analysed in tiles, if its filter allows.
@@ -101,14 +101,11 @@ class Tiled:
             calls = [partial(tiles.stage_and_read, folder, row, members[row]) for row in rows]
             traces, values = map(list, zip(*run_all(calls, executor), strict=True))
         own = observing().predicted
-        self.values = torch.from_numpy(np.stack(values).take(self.back, 1) if own is None else own)
-        reader = observing().observations.sensors.function
-        if isinstance(reader, Reader):
-            sizes = [len(part.outside) for part in reader.footprints]
-            self.values = reader.of_values(self.values.split(sizes, 1), {})
-        self.own = own is not None or reader is not None
-        changes = reshapings(self.transforms, self.geometry.names, folder, self.tiles, len(members))
-        tiles.share(folder, "reshapings", changes)
+        self.own, reader = own is not None, observing().observations.sensors.function
+        self.reader = reader if isinstance(reader, Reader) else None
+        self.values = self._read(np.stack(values)) if own is None else torch.from_numpy(own)
+        if self.reader is not None:
+            tiles.share(folder, "plan", tiles.Plan(outline, self.tiles, self.bounded, each=True))
         # A tile has the widest of its members' types, which would not fit in a narrower vector.
         types = {tiles.stored(folder, tiles.vector_of(row)).dtype for row in rows}
         self.in_place = is_local(self.executor) and len(types) == 1
@@ -132,6 +129,14 @@ class Tiled:
         self.back = order.argsort()
         tiles.share(self.folder, "footprints", (places[order], weights[order]))
 
+    def _read(self, values: np.ndarray) -> torch.Tensor:
+        """Return (rows, records) the readings, given the values at the shared footprints."""
+        found = torch.from_numpy(values.take(self.back, 1))
+        if self.reader is None:
+            return found
+        sizes = [len(part.outside) for part in self.reader.footprints]
+        return self.reader.of_values(found.split(sizes, 1), {})
+
     def _confined(self, parameters: torch.Tensor) -> torch.Tensor:
         return parameters.clamp(*self.limits) if self.limits else parameters
 
@@ -154,6 +159,8 @@ class Tiled:
             sites=torch.arange(len(positions), device="cpu"),
             stations=Stations.inside(self.geometry, positions, None),
         )
+        changes = reshapings(self.transforms, self.geometry.names, self.folder, self.tiles, len(x))
+        tiles.share(self.folder, "reshapings", changes)
         state = State(given.time, x, None, memory)
         state, status, info = screened(filter, state, replace(given, sensors=sensors), generator)
         mean = x.mean(0)
@@ -178,32 +185,38 @@ class Tiled:
         analysis = self._own_analysis(update, positions) if self.own else None
         if adapts:
             # The share depends on what the update leaves of the innovations, at every tile.
-            first = self._sweep(None).analysis if analysis is None else analysis
+            first = self._sweep(None)[0] if analysis is None else analysis
             shifted = x - mean + torch.from_numpy(first)
             share = filter.factors(state, shifted, likelihood, 0)[1].memory["inflation"][0]
         fixed = 1.0 if filter.inflation == "auto" else filter.inflation
         eye, varies = torch.eye(len(x), dtype=x.dtype, device="cpu"), adapts or filter.relaxation
         mixing = spread_out(eye, 1.0 if varies else fixed, filter.rotates(False), generator)
         finish = Finish(mixing.numpy(), fixed, filter.relaxation, share)
-        found = self._sweep(finish)
+        at_records, freedom, inflation = self._sweep(finish)
         if self.parameters.numel():
             stencils = tiles.shared(self.folder, "stencils")
             change = self.transforms and self.transforms.beyond(self.geometry.dim)
             change = change and change.fitted(self.parameters)
             z = self.parameters if change is None else change.forward(self.parameters)
             z = analysed_parameters(z, self.geometry, stencils, update, finish)
-            self.parameters = self._confined(z if change is None else change.back(z))
+            self.parameters = self._confined(
+                z if change is None else change.storable(change.back(z))
+            )
         self.analysed = True
-        _, state, kept = filter.factors(state, shifted, likelihood, found.freedom)
-        info["variance_kept"] = kept["variance_kept"] * found.inflation**2
-        return state.memory, info | {"predicted_analysis": analysis if self.own else found.analysis}
+        _, state, kept = filter.factors(state, shifted, likelihood, freedom)
+        info["variance_kept"] = kept["variance_kept"] * inflation**2
+        return state.memory, info | {"predicted_analysis": analysis if self.own else at_records}
 
-    def _sweep(self, finish: Finish | None) -> Summary:
+    def _sweep(self, finish: Finish | None) -> tuple[np.ndarray, float, float]:
+        """Return the analysed mean of each reading, and the tiles' mean freedom and inflation."""
         count = len(self.tiles.starts)
         calls = [partial(analyse_tile, self.folder, k, finish, self.in_place) for k in range(count)]
-        analysis, freedom, inflation = zip(*run_all(calls, self.executor), strict=True)
-        at_records = np.sum(analysis, 0)[self.back]
-        return Summary(at_records, float(np.mean(freedom)), float(np.mean(inflation)))
+        rows, terms, freedom, inflation = zip(*run_all(calls, self.executor), strict=True)
+        places = np.concatenate(rows)
+        sums = [np.bincount(places, own, len(self.back)) for own in np.hstack(terms)]
+        values = np.array(sums, float)
+        readings = self._read(values).mean(0).numpy()
+        return readings, float(np.mean(freedom)), float(np.mean(inflation))
 
     def _own_analysis(self, update: Update, positions: np.ndarray) -> np.ndarray:
         """Return the analysed mean of the user's values, each by a node at its own record.

@@ -131,11 +131,13 @@ class Plan:
 
     Attributes:
         bounded: Whether the folder has the vectors `low` and `high`.
+        each: Whether a tile reports each member's analysis at the records, as operators need.
     """
 
     outline: Outline
     tiles: Tiles
     bounded: bool
+    each: bool = False
 
 
 def share(folder: Path, name: str, value: object) -> None:

@@ -21,11 +21,12 @@ from scorefilter.geometry.interpolation import Corners
 from scorefilter.geometry.lattice import Stencils
 from scorefilter.geometry.metric import Metric
 from scorefilter.geometry.windows import Neighbours
+from scorefilter.numerics.anamorphosis import storable
 from scorefilter.numerics.chunks import CPU_ELEMENTS
 from scorefilter.offline.anamorphosis import Reshaping
 from scorefilter.offline.tiles import Plan, shared, store_tile, stored, vector_of
 
-NOT_FINITE = "The analysis is not finite. Check the records' values and errors."
+NOT_FINITE = "The analysis is not finite. Check the records' values, errors and operators."
 OVERFLOW = "A transformed field overflowed in the update. Give it bounds, or use rank."
 # Each level of nodes that a field uses, the layers that it serves, and its share in each.
 Levels = list[tuple[int, slice, np.ndarray]]
@@ -132,11 +133,13 @@ class Summary(NamedTuple):
     """What a tile reports.
 
     Attributes:
-        analysis: (records,) its cells' part of the analysed mean at each record.
+        rows, terms: (terms,) the footprints that reach into it, and (1 or members, terms) what each
+            of their corners there adds to the analysed mean, or to each member.
         freedom, inflation: The means over its nodes and its cells.
     """
 
-    analysis: np.ndarray
+    rows: np.ndarray
+    terms: np.ndarray
     freedom: float
     inflation: float
 
@@ -180,7 +183,7 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool)
                 factors.append(factor)
             block[:, part] = z
         if change is not None:
-            raw[:] = torch.where(raw.isnan(), raw, change.back(own))
+            raw[:] = torch.where(raw.isnan(), raw, storable(change, change.back(own)))
             if raw.isinf().any():
                 raise FilterError(OVERFLOW)
     if finish is not None:
@@ -189,10 +192,10 @@ def analyse_tile(folder: Path, tile: int, finish: Finish | None, in_place: bool)
         store_tile(folder, tile, x, span.start, in_place)
     at, weights = shared(folder, "footprints")
     rows, corner = np.nonzero((span.start <= at) & (at < span.stop))
-    terms = x.take(at[rows, corner] - span.start, 1).mean(0, float) * weights[rows, corner]
-    return Summary(
-        np.bincount(rows, terms, len(at)), float(freedom.mean()), float(np.mean(factors or 1))
-    )
+    values = x.take(at[rows, corner] - span.start, 1)
+    values = values if plan.each else values.mean(0, float, keepdims=True)
+    terms = values * weights[rows, corner]
+    return Summary(rows, terms, float(freedom.mean()), float(np.mean(factors or 1)))
 
 
 def _by_level(layers: Corners) -> Levels:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Generator
 
-from scorefilter.errors import InputError
+from scorefilter.errors import InputError, warn
 from scorefilter.filters.analysis import analyse
 from scorefilter.filters.base import Filter, Info, State
 from scorefilter.filters.innovations import forecast_readings
@@ -65,8 +65,6 @@ class Whole:
             row[:] = np.concatenate([v[f.wet] for v, f in zip(fields, parts, strict=True)])
             traces.append(trace)
         self.x = self.model.confine(torch.from_numpy(x))
-        if self.transforms is not None and (fixed := self.transforms.fixed) is not None:
-            fixed.forward(self.x)
         return traces
 
     def start(self, generator: Generator) -> dict[str, Any]:
@@ -78,7 +76,9 @@ class Whole:
         self, memory: dict[str, Any], given: Observations, generator: Generator
     ) -> tuple[dict[str, Any], Info]:
         """Analyse the members. Return the new memory and the diagnostics."""
-        filter, x = self.filter, self.x
+        filter, x, transforms = self.filter, self.x, self.transforms
+        if transforms is not None and (message := transforms.strays(x)) is not None:
+            warn(f"{message}.")
         equal = x.new_zeros(len(x)).log_softmax(0) if isinstance(filter, BootstrapFilter) else None
         found = analyse(filter, self.model, State(given.time, x, equal, memory), given, generator)
         state, self.x = found.state, found.state.samples
@@ -90,6 +90,7 @@ class Whole:
                 )
             else:
                 self.x = filter.sample(self.model, state, len(x), generator)
+        self.x = self.x if transforms is None else transforms.storable(self.x)
         typical = self.x.mean(0, keepdim=True) if given.sensors.linear else self.x
         analysis = forecast_readings(given.sensors, typical, given.time)
         # A score filter's density holds the whole forecast, which the next cycle has no use for.

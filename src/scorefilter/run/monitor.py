@@ -105,6 +105,14 @@ class Monitor(History):
                 )
                 return
 
+    def question_transforms(self, model: Model, forecast: State) -> None:
+        """Warn of a forecast that suits its logarithm badly."""
+        if model.transforms is None or "strays" in self.warned:
+            return
+        if (message := model.transforms.strays(forecast.samples)) is not None:
+            self.warned.append("strays")
+            warn(f"{message}. This was first seen at time {forecast.time:g}.")
+
     def question_timing(
         self, given: Observations, filter: Filter, before: State, record: dict[str, Any]
     ) -> None:

@@ -71,6 +71,7 @@ class Tracker:
         with counting_runs() as runs, tracing(self.chain is not None) as moves:
             before, (model, watch) = self.state, self._watched(observations)
             forecast = self.filter.predict(model, before, time, self.generator)
+            self.monitor.question_transforms(model, forecast)
             if watch is not None:
                 if watch.finished and forecast.memory.get("blown_up"):
                     watch.take(forecast.memory["origins"])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scorefilter.errors import InputError
+from scorefilter.errors import InputError, warn
 from scorefilter.io.records.durations import durations, lasting
 from scorefilter.io.records.reader import RecordTable, load_records
 from scorefilter.io.tables.options import NoTimeColumn
@@ -99,7 +99,13 @@ def scheduled(
     times = clock.regular(model.dt, np.arange(1, (steps or model.scenario.steps) + 1))
     frames = [table.frame if table else _called(schedule, t) for t in times.tolist()]
     step = np.repeat(np.arange(len(times)), [len(frame) for frame in frames])
-    table = load(pd.concat(frames, ignore_index=True).drop(columns="time", errors="ignore"))
+    given = pd.concat(frames, ignore_index=True)
+    if exact and "time" in given and (given["time"] != times[step]).any():
+        raise InputError(
+            "A schedule that is a function gives the records of the time t that it is called with. "
+            "For timing=exact, give one table with all the records and their own times."
+        )
+    table = load(given.drop(columns="time", errors="ignore"))
     table.frame.insert(0, "time", clock.labels(times)[step])
     records = bound(model, table, step)
     return at_times(model, records, table, clock, times[step], times, exact), clock, times
@@ -127,7 +133,12 @@ def _timed(model: Model, table: RecordTable, steps: int | None, exact: bool) -> 
     ends = times[records.steps]
     if table.stamps is not None:
         ends[placed] = own_times(clock, table.stamps[placed])
-    records = at_times(model, records, table, clock, ends, times, exact)
+    inside, records = records.steps >= 0, at_times(model, records, table, clock, ends, times, exact)
+    if early := int((inside & (records.steps < 0)).sum()):
+        warn(
+            f"{early:,} of the records of {table.source} have a duration that begins before the "
+            "prior's time, and are left out. Give the model an earlier start_time."
+        )
     assert model.geometry is not None
     records.require_use(model.geometry, table.source)
     return records, clock, times
