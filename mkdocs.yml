@@ -28,6 +28,7 @@ nav:
       - covariance.md
       - hybrid.md
       - conditional.md
+      - published.md
       - iterative.md
       - smoothing.md
   - Change it:

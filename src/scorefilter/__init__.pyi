@@ -27,7 +27,11 @@ from .filters.free import FreeRun as FreeRun
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.particle.auxiliary import AuxiliaryParticleFilter as AuxiliaryParticleFilter
 from .filters.particle.bootstrap import BootstrapFilter as BootstrapFilter
+from .filters.published.daisi import DAISI as DAISI
+from .filters.published.enff import EnFF as EnFF
 from .filters.published.ensf import EnSF as EnSF
+from .filters.published.sda import SDA as SDA
+from .filters.published.ssls import SSLS as SSLS
 from .filters.score.filter import ScoreFilter as ScoreFilter
 from .filters.score.paper import PaperFilter as PaperFilter
 from .fitting.fit import Fit as Fit
@@ -42,6 +46,7 @@ from .models.builtin.aquifer import aquifer as aquifer
 from .models.builtin.basin import basin as basin
 from .models.builtin.bearing import bearing as bearing
 from .models.builtin.double_well import double_well as double_well
+from .models.builtin.kolmogorov import kolmogorov as kolmogorov
 from .models.builtin.kuramoto import kuramoto as kuramoto
 from .models.builtin.linear import linear as linear
 from .models.builtin.lorenz63 import lorenz63 as lorenz63
@@ -56,6 +61,7 @@ from .networks.choice import Network as Network
 from .observations.likelihood import Likelihood as Likelihood
 from .offline.cycle import analyse as analyse
 from .online import OnlineFilter as OnlineFilter
+from .pretraining.denoiser import train_denoiser as train_denoiser
 from .report.figures import save_figures as save_figures
 from .run.assimilation import Step as Step
 from .verification.comparison import compare as compare

@@ -32,6 +32,8 @@ FILTERS = {
     "bootstrap": lambda: sf.BootstrapFilter(samples=COUNT),
     "apf": lambda: sf.AuxiliaryParticleFilter(samples=COUNT),
     "ensf": lambda: sf.EnSF(samples=COUNT, sampler_steps=20),
+    "enff": lambda: sf.EnFF(samples=COUNT),
+    "ssls": lambda: sf.SSLS(samples=COUNT, train_steps=1, sampler_steps=5, precision="64-true"),
 }
 RANKING = ("enkf", "letkf", "hybrid", "conditional", "score")
 

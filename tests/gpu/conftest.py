@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import scorefilter as sf
-from scorefilter.training import learner
+from scorefilter.training import trainers
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 MIXED = "Expected all tensors to be on the same device, but found cuda:0 and cpu in {}"
@@ -151,7 +151,7 @@ def gpu():
 @contextmanager
 def emulated():
     """Let `device="cuda"` be used, also by Lightning and by the package's generators."""
-    trainer, fork_rng = learner.Trainer, torch.random.fork_rng
+    trainer, fork_rng = trainers.Trainer, torch.random.fork_rng
 
     def on_the_cpu(accelerator, devices, **settings):
         assert (accelerator, devices) == ("cuda", [0])
@@ -163,7 +163,7 @@ def emulated():
         for name, module in list(sys.modules.items()):
             if name.startswith("scorefilter.") and vars(module).get("Generator") is torch.Generator:
                 patch.setattr(module, "Generator", Generator)
-        patch.setattr(learner, "Trainer", on_the_cpu)
+        patch.setattr(trainers, "Trainer", on_the_cpu)
         patch.setattr(SingleDeviceStrategy, "model_to_device", lambda self: self.model.to(GPU))
         patch.setattr(torch.random, "fork_rng", lambda devices: fork_rng([]))
         patch.setattr(torch.cuda, "default_generators", (torch.Generator(),))

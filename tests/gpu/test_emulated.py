@@ -24,7 +24,21 @@ SAMPLING = [kind for kind in FILTERS if kind is not sf.KalmanFilter]
 QUICK = {"samples": 24, "train_steps": 2, "sampler_steps": 4}
 
 
+class White(sf.Denoiser):
+    """A prior of N(0, I), which suits a state of any size."""
+
+    schedule = sf.LinearSchedule()
+
+    def __init__(self, window):
+        self.window = window
+
+    def __call__(self, z, tau):
+        return self.linear(z, tau)
+
+
 def quick(kind, **settings):
+    if kind in (sf.DAISI, sf.SDA):
+        settings["pretrained"] = White(1 + (kind is sf.SDA))
     taken = {field.name for field in fields(kind) if field.init}
     return kind(**{k: v for k, v in (QUICK | settings).items() if k in taken})
 
@@ -263,3 +277,38 @@ def test_the_stand_in_catches_faults_that_the_cpu_allows(gpu, fault, cause):
     sf.assimilate(sf.linear(2), filter=quick(Faulty), steps=1)
     with gpu(), pytest.raises((RuntimeError, TypeError), match=cause):
         sf.assimilate(sf.linear(2), filter=quick(Faulty), steps=1, device="cuda")
+
+
+@pytest.mark.parametrize("kind", [sf.LETKF, sf.IterativeEnKF, sf.ConditionalFilter, sf.ScoreFilter])
+def test_exact_timing_with_transforms(gpu, kind):
+    times = {"time": [0.4, 0.7, 1.5, 2], "duration": [0, 0.3, 1.2, 0]}
+    records = pd.DataFrame(times | {"x": [0, 1.5, 3, 2], "field": [0, 1, 0, 1], "value": 0.6})
+
+    def run(device):
+        model = sf.Model(
+            geometry=sf.Grid((5,), fields=2),
+            drift=lambda x: 0.5 - x,
+            prior_mean=0.5,
+            prior_std=0.1,
+            obs_std=0.1,
+            bounds=(0, 1),
+            start_time=0,
+            transforms={0: "logit", 1: "log" if kind is sf.IterativeEnKF else "rank"},
+        )
+        filter = quick(kind, radius=2)
+        return sf.assimilate(model, records, filter=filter, timing="exact", device=device)
+
+    assert_same_on_both(gpu, run)
+
+
+@pytest.mark.parametrize("kind", [sf.DAISI, sf.SDA])
+def test_a_trained_prior_on_kolmogorov_flow(gpu, kind, tmp_path):
+    model, path = sf.kolmogorov(dim=512, stride=4, prior_std=0.3), tmp_path / "prior.pt"
+    states = np.random.default_rng(0).normal(size=(40, 512))
+    sf.train_denoiser(states, model.geometry, 1 + (kind is sf.SDA), 2, path, width=4)
+
+    def run(device):
+        filter = kind(samples=4, sampler_steps=3, pretrained=path)
+        return sf.assimilate(model, filter=filter, steps=2, device=device)
+
+    assert_same_on_both(gpu, run)

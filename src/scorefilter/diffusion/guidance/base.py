@@ -44,15 +44,8 @@ class Guidance(ABC):
     def shift(
         self, denoiser: Denoiser, likelihood: LogLikelihood, z: Tensor, tau: Tensor, kappa: Tensor
     ) -> Tensor:
-        """Return the solution δ = g (1 − exp(−κλ))/λ of dz = g dκ, if g falls at the rate λ.
-
-        Each variable's λ comes from the change of g over a trial step.
-        """
-        term = evaluated(self, denoiser, likelihood, z, tau)
-        trial = bounded(kappa * term, 1.0, False)
-        change = evaluated(self, denoiser, likelihood, z + trial, tau) - term
-        rate = (-change / trial).nan_to_num(0, 0, 0)
-        return (term * relaxed(rate, kappa)).clamp(-1, 1)
+        """Return how far z moves if dz = g dκ is followed for this κ."""
+        return followed(lambda z: evaluated(self, denoiser, likelihood, z, tau), z, kappa)
 
     def guide(self, denoiser: Denoiser, likelihood: LogLikelihood, taus: Tensor) -> Denoiser:
         """Return the posterior's denoiser, for a sampler that steps through `taus`."""
@@ -109,6 +102,17 @@ def gradient(function: LogLikelihood, z: Tensor) -> Tensor:
         slope = torch.autograd.grad(function(leaf).sum(), leaf)[0]
     # Far from τ = 0, z can leave the domain of the observation operator.
     return slope.nan_to_num(0, torch.inf, -torch.inf)
+
+
+def followed(force: Callable[[Tensor], Tensor], z: Tensor, kappa: Tensor) -> Tensor:
+    """Return the solution δ = g (1 − exp(−κλ))/λ of dz = g dκ, if the force g falls at the rate λ.
+
+    Each variable's λ comes from the change of g over a trial step. δ is at most 1 in any variable.
+    """
+    term = force(z)
+    trial = bounded(kappa * term, 1.0, False)
+    rate = ((term - force(z + trial)) / trial).nan_to_num(0, 0, 0)
+    return (term * relaxed(rate, kappa)).clamp(-1, 1)
 
 
 def relaxed(rate: Tensor, kappa: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 from scorefilter.diffusion.denoisers import Denoiser, PointDenoiser
 from scorefilter.diffusion.samplers import euler_sampler, uniform_times
 from scorefilter.diffusion.schedules import Schedule
-from scorefilter.errors import warn
 from scorefilter.filters.base import Filter, Info, State
+from scorefilter.filters.published.slopes import slope_at, warn_of_unobserved
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
 from scorefilter.numerics.chunks import by_rows
@@ -45,7 +45,7 @@ class Clipped(Denoiser):
         self.schedule = self.prior.schedule
 
     def score(self, z: Tensor, tau: Tensor) -> Tensor:
-        slope = _gradient(self.model, self.likelihood, z)
+        slope = slope_at(self.model, self.likelihood, z)
         return self.prior.score(z, tau).addcmul_(1 - tau, slope).clamp_(-MAX_SCORE, MAX_SCORE)
 
     def __call__(self, z: Tensor, tau: Tensor) -> Tensor:
@@ -80,13 +80,7 @@ class EnSF(Filter):
         checks.number("noise_floor", self.noise_floor, 0, 1, strict=True)
 
     def check(self, model: Model) -> None:
-        sites = model.sensors.sites
-        hidden = model.dim - (model.sensors.size if sites is None else len(sites.unique()))
-        if hidden > 0:
-            warn(
-                f"ensf never corrects unobserved variables, and this model has {hidden}. "
-                "Use conditional, letkf or enkf."
-            )
+        warn_of_unobserved("ensf", model)
 
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
@@ -101,13 +95,3 @@ class EnSF(Filter):
         x = by_rows(posterior, state.samples, self.noise(self.samples, model.dim, generator))
         # What is known exactly stays so. The noise floor and the clipped score would move it.
         return replace(state, samples=state.samples.where(constant(state.samples), x)), {}
-
-
-def _gradient(model: Model, likelihood: Likelihood, z: Tensor) -> Tensor:
-    """Return ∇ log p(y | ·) at the nearest state within the bounds."""
-    if model.bounds is None:
-        return likelihood.gradient(z)
-    inside = model.confine(z)
-    gradient = likelihood.gradient(inside)
-    # On a bound g may have no finite slope, as a square root at zero. The prior alone then moves z.
-    return gradient.masked_fill_((inside != z) & ~gradient.isfinite(), 0)

@@ -1,0 +1,16 @@
+# @package _global_
+# Optuna searches for the doubt and the Langevin step of SDA. It needs the extra `search`.
+defaults:
+  - override /filter: sda
+  - override /hydra/sweeper: optuna
+
+seed: 100 # not one of the seeds from 0 up that results are reported on
+burn_in: 0.25 # the trials are judged once they have forgotten the prior
+hydra:
+  mode: MULTIRUN # so that -m is not needed
+  sweeper:
+    n_trials: 30 # jobs in all
+    n_jobs: 2 # trials that are chosen together, and that a launcher can run in parallel
+    params: # the command line wins over these, with another range or with one value
+      filter.gamma: tag(log, interval(0.005, 0.5))
+      filter.step_size: tag(log, interval(0.03, 0.8))
