@@ -45,7 +45,7 @@ class SSLS(LearnedFilter):
 
     samples: int = 200
     noise_level: float = 0.1
-    sampler_steps: int = 100
+    sampler_steps: int = 200
     step_size: float = 0.01
     surrogates: int = field(default=0, init=False)
 
