@@ -238,6 +238,7 @@ def test_the_order_of_the_records_does_not_matter():
         ("duration", "0.25"),
         ("Duration (h)", "6"),
         ("duration [min]", "360"),
+        ("duration （h）", "6"),
         ("duration", "6h"),
         ("duration", "PT6H"),
         ("duration", "06:00:00"),
@@ -245,7 +246,7 @@ def test_the_order_of_the_records_does_not_matter():
 )
 def test_a_duration_may_be_written_in_many_ways(header, cell, tmp_path):
     lines = [f"time,x,value,error,{header}", f"2024-05-01T12:00,1,9,1,{cell}"]
-    (tmp_path / "records.csv").write_text("\n".join([*lines, "2024-05-01T12:00,2,9,1,"]))
+    (tmp_path / "records.csv").write_text("\n".join([*lines, "2024-05-01T12:00,2,9,1,"]), "utf-8")
     model = rise(start_time="2024-05-01", time_unit="day")
     for source in (tmp_path / "records.csv", sf.read_records(tmp_path / "records.csv")):
         found = sf.feedback(exact(model, source, FILTERS["enkf"]()))

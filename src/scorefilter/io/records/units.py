@@ -17,7 +17,7 @@ from scorefilter.numerics.names import fold
 
 # DART's locations on a ring, a square or a cube run from 0 to 1, whatever the model's size.
 FRACTION = "fraction of the domain"
-_IN_NAME = re.compile(r"[(\[](.*)[)\]]|_([cmk]?m|ft|h?Pa|dbar)$")
+_IN_NAME = re.compile(r"[(\[（](.*)[)\]）]|_([cmk]?m|ft|h?Pa|dbar)$")
 
 
 def unit_in(raw: RawTable, index: int) -> str:
