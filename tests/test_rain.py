@@ -41,8 +41,8 @@ def test_no_estimate_sees_the_gauge_or_the_scan_that_scores_it(script, weather):
     shower = weather.during(slice(101, 105))
     for task, same in (("gauges", np.s_[:, 3]), ("ahead", np.s_[:2])):
         changed = script["Weather"](*(part.copy() for part in vars(shower).values()))
-        changed.gauges[:, 3] += 20
-        changed.thirds[..., 3] += 20 * (task == "gauges")
+        changed.gauges[:, 3] += 60
+        changed.thirds[..., 3] += 60 * (task == "gauges")
         later = (changed.scans, changed.latest, changed.wind, changed.all_scans, changed.thirds)
         for part in later if task == "ahead" else ():
             part[2:] += 5

@@ -66,7 +66,7 @@ def test_every_tuning_of_a_preset_is_found_at_its_size_and_warns_at_another(pres
         assert not request.notes
         assert all(cfg.filter.get(key, cfg.get(key)) == x for key, x in settings.items())
         if entry == name and preset not in ("bench/lorenz63", "paper/bearing"):
-            other = "samples=13" if "basin" in preset or "aquifer" in preset else "dim=2048"
+            other = "samples=13" if "basin" in preset or "aquifer" in preset else "dim=512"
             assert bool(compose_job([*line, other])[1].notes) == bool(settings.keys() - {"samples"})
 
 

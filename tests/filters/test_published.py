@@ -137,7 +137,7 @@ def test_the_defaults_track_lorenz96(name, stride, share):
     if name in ("enff", "ssls"):
         filter = sf.EnFF() if name == "enff" else sf.SSLS()
     else:
-        prior = sf.train_denoiser(model, window=1 if name == "daisi" else 3, steps=1200)
+        prior = sf.train_denoiser(model, window=1 if name == "daisi" else 3)
         filter = (sf.DAISI if name == "daisi" else sf.SDA)(pretrained=prior)
     results = sf.assimilate(model, filter=filter, steps=20, seed=1)
     assert results["rmse"][0, 10:].mean() < share * 3.6

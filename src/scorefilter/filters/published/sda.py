@@ -46,7 +46,7 @@ class SDA(WithPrior):
 
     Args:
         pretrained: A file of `train_denoiser` with a window of 2 or more, or what that returned.
-        length: The number of states that are sampled together; unset, one window.
+        length: The number of states that are sampled together; unset, two more than a window.
         sampler_steps: DDIM steps.
         corrections, step_size: Langevin steps after each of those, and their relative size.
         gamma: γ.
@@ -85,7 +85,8 @@ class SDA(WithPrior):
     def analyse(
         self, model: Model, state: State, likelihood: Likelihood, generator: Generator
     ) -> tuple[State, Info]:
-        x, length, sensors = state.samples, self.length or self.window, likelihood.sensors
+        x, sensors = state.samples, likelihood.sensors
+        length = self.length or self.window + 2
         prior, mean, scale = self.prior_for(x)
         latest: dict[str, Any] = {
             "time": state.time,
