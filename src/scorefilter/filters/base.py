@@ -5,8 +5,8 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
@@ -14,10 +14,12 @@ from torch.distributions import Distribution
 
 from scorefilter.errors import FilterError, InputError, warn
 from scorefilter.filters.blowup import survivors
-from scorefilter.filters.coordinates import in_coordinates, in_fixed_coordinates, returned
+from scorefilter.filters.coordinates import in_coordinates, in_fixed_coordinates
 from scorefilter.filters.guard import judge
 from scorefilter.filters.innovations import compare, unobserved
 from scorefilter.filters.moments import moderated
+from scorefilter.filters.state import State as State
+from scorefilter.filters.state import confined, transformed
 from scorefilter.models.model import Model
 from scorefilter.numerics import checks
 from scorefilter.numerics.random import balanced, systematic, uniform
@@ -28,39 +30,6 @@ Info = dict[str, Any]
 
 # More samples than this add nothing to the innovation statistics or the guard.
 MAX_TYPICAL = 2000
-
-
-@dataclass(frozen=True)
-class State:
-    """A filter's density at one time. Filters never change a state in place.
-
-    Attributes:
-        samples: (samples, dim) in float64. The Kalman filter holds its mean here, as one row.
-        log_weights: (samples,) normalised, or None for equal weights.
-        memory: Whatever else the filter carries from step to step. It goes into checkpoints, so it
-            may hold tensors, numbers, text and None, in lists and dictionaries.
-    """
-
-    time: float
-    samples: Tensor
-    log_weights: Tensor | None = None
-    memory: dict[str, Any] = field(default_factory=dict)
-
-    def remember(self, **entries: Any) -> "State":
-        """Return the state with these entries in its memory."""
-        return replace(self, memory=self.memory | entries)
-
-
-T = TypeVar("T", State, Tensor)
-
-
-def _confined(model: Model, found: T) -> T:
-    """Return a state or samples within the model's bounds."""
-    if model.bounds is None:
-        return found
-    if isinstance(found, State):
-        return replace(found, samples=model.confine(found.samples))
-    return model.confine(torch.as_tensor(found))
 
 
 def _in_coordinates(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,25 +51,9 @@ def _in_coordinates(method: Callable[..., Any]) -> Callable[..., Any]:
         def call(seen: Model, first: Any) -> Any:
             return own(self, seen, first, *rest, **more)
 
-        return _transformed(call, model, in_fixed_coordinates(model), first)
+        return transformed(call, model, in_fixed_coordinates(model), first)
 
     return wrapped
-
-
-def _transformed(call: Callable[[Model, Any], Any], model: Model, seen: Model, first: Any) -> Any:
-    """Return `call` of the model as it is `seen`, in the coordinates and bounds of `model`."""
-    transforms, before = None if seen is model else seen.dynamics.transforms, None
-    if transforms is not None and isinstance(first, State):
-        z = transforms.forward(first.samples)
-        # A user's filter may update its samples in place.
-        before, first = (first.samples, z), replace(first, samples=z.clone())
-    result = call(seen, first)
-    found, *diagnostics = result if isinstance(result, tuple) else [result]
-    if transforms is not None and isinstance(found, State):
-        found = replace(found, samples=returned(transforms, found.samples, before))
-    elif transforms is not None:
-        found = returned(transforms, torch.as_tensor(found), None)
-    return (_confined(model, found), *diagnostics) if diagnostics else _confined(model, found)
 
 
 @dataclass(kw_only=True)
@@ -190,7 +143,7 @@ class Filter(ABC):
             verdict = judge(model, typical, likelihood, innovation, suspect, generator)
             state, likelihood = state.remember(suspect=verdict.suspect), verdict.likelihood
             if verdict.width is not None:
-                state = _confined(model, self.widen(state, verdict.width, generator))
+                state = confined(model, self.widen(state, verdict.width, generator))
                 if not likelihood.gaussian:
                     likelihood = Likelihood(model.sensors, y, state.time, self.typical(state))
                 info |= {
@@ -275,7 +228,7 @@ def analysed(
             own = Likelihood(sensors, likelihood.row, likelihood.time, filter.typical(state))
             return analysed(filter, seen, state, own, generator)
 
-        return _transformed(call, model, seen, state)
+        return transformed(call, model, seen, state)
     if filter.uses_moments and not likelihood.gaussian:
         likelihood = moderated(likelihood, filter.typical(state))
     try:
@@ -289,7 +242,7 @@ def analysed(
             f"{'observe is finite' if likelihood.gaussian else 'likelihood is defined'} "
             "over the whole forecast, and turn any safeguard that is off back on."
         )
-    return _confined(model, state), found
+    return confined(model, state), found
 
 
 def _checked(result: Any, forecast: State) -> tuple[State, Info]:
